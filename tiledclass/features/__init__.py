@@ -1,0 +1,45 @@
+"""Feature kinds: one file each, listed here."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Union
+
+from pydantic import BeforeValidator, Field
+
+from tiledclass.features.base import Feature
+from tiledclass.features.gabor import Gabor
+from tiledclass.features.haar import Haar
+from tiledclass.features.haralick import Haralick
+from tiledclass.features.hybrid_median import HybridMedian
+from tiledclass.features.local_mean import LocalMean
+from tiledclass.features.morphology import Morphology
+from tiledclass.features.normalized_difference import NormalizedDifference
+from tiledclass.features.shape import Shape
+from tiledclass.features.spectral import Spectral
+from tiledclass.features.zernike import Zernike
+from tiledclass.spec import canonical
+
+KINDS: tuple[type[Feature], ...] = (
+    Spectral,
+    NormalizedDifference,
+    LocalMean,
+    Haralick,
+    HybridMedian,
+    Morphology,
+    Gabor,
+    Haar,
+    Zernike,
+    Shape,
+)
+
+
+def _with_kind(value: Any) -> Any:
+    value = Feature.shorthand(value)
+    if not isinstance(value, dict):
+        return value
+    kind = {"kind": canonical(str(v)) for key, v in value.items() if canonical(str(key)) == "kind"}
+    return {key: v for key, v in value.items() if canonical(str(key)) != "kind"} | kind
+
+
+if TYPE_CHECKING:
+    AnyFeature = Feature
+else:
+    AnyFeature = Annotated[Union[KINDS], Field(discriminator="kind"), BeforeValidator(_with_kind)]  # noqa: UP007

@@ -1,0 +1,68 @@
+"""What every kind of feature has to say about itself."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from tiledclass.spec import BandList, OneOrMore, Spec
+
+if TYPE_CHECKING:
+    from tiledclass.features.channels import Bands
+    from tiledclass.features.runs import Runs
+
+Part = Literal["spectral", "spatial", "unused"]
+
+
+class Feature(Spec):
+    kind: str
+    part: Part = "spatial"
+    """Its side of the composite kernel. `unused` computes it for a veto but hides it from the classifier."""
+
+    @classmethod
+    def shorthand(cls, value: Any) -> Any:
+        return {"kind": value} if isinstance(value, str) else value
+
+
+class PixelFeature(Feature):
+    """Computed channel by channel. NaN marks invalid pixels, and all that lies beyond the scene."""
+
+    bands: BandList | None = None
+    """Band names, 1-based numbers or derived channels. Default: every band."""
+    statistics: Annotated[list[Literal["mean", "std"]], OneOrMore, Field(min_length=1)] | None = None
+    """What an object keeps of its pixels' values. Default: both."""
+
+    @property
+    def halo(self) -> int:
+        return 0
+
+    def channels(self, bands: "Bands") -> list[str]:
+        return [bands.channel(band) for band in self.bands] if self.bands else list(bands.names)
+
+    def names(self, channel: str) -> list[str]:
+        """One name for each plane that `compute` gives."""
+        raise NotImplementedError
+
+    def calibrate(self, sample: np.ndarray) -> list[float]:
+        """Numbers learnt from a sample of the channel over the whole scene. The model keeps them."""
+        return []
+
+    def compute(self, plane: np.ndarray, calibration: list[float], out: np.ndarray) -> None:
+        """Fill `out` (name, y, x) from a float32 plane that is larger by `halo` on every side."""
+        raise NotImplementedError
+
+
+class ShapeFeature(Feature):
+    """Computed from an object's outline alone."""
+
+    def names(self) -> list[str]:
+        raise NotImplementedError
+
+    def compute(self, runs: "Runs") -> np.ndarray:
+        """One row for each object."""
+        raise NotImplementedError
+
+
+def trim(array: np.ndarray, margin: int) -> np.ndarray:
+    """Drop a margin from the last two axes."""
+    return array[..., margin : array.shape[-2] - margin, margin : array.shape[-1] - margin]

@@ -1,0 +1,120 @@
+"""Sums over the grey-level pairs in a sliding window, without ever building a co-occurrence matrix.
+
+Each pair of pixels becomes a code. A measure is then either a box sum of a value per code, or a sum over
+the bins of a sliding histogram of codes. Both are integers, so they are exact wherever the slide began,
+and the same in every tiling.
+"""
+
+import numpy as np
+
+from tiledclass.jit import kernel
+
+# Indexing with unsigned integers spares numba's check for negative indices.
+U = np.uint64
+
+
+def code_levels(levels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The levels i >= j of each code from 1 up. Code 0 stands for a pair with an invalid pixel."""
+    high, low = np.tril_indices(levels)
+    return high.astype(np.int64), low.astype(np.int64)
+
+
+@kernel
+def pair_codes(grey: np.ndarray, dy: int, dx: int) -> np.ndarray:
+    """The code of each pair at offset (dy >= 0, dx), placed at the top left of the pair's bounding box."""
+    codes = np.empty((grey.shape[0] - dy, grey.shape[1] - abs(dx)), np.uint16)
+    for y in range(codes.shape[0]):
+        first, second, row = grey[y, max(-dx, 0) :], grey[y + dy, max(dx, 0) :], codes[y]
+        for x in range(row.size):
+            high, low = np.int32(max(first[x], second[x])), np.int32(min(first[x], second[x]))
+            row[x] = 0 if low < 0 else (high * (high + 1) >> 1) + low + 1
+    return codes
+
+
+@kernel
+def box_sums(codes: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Sum values[code] over every box; the box is as large as the shapes of `codes` and `out` imply."""
+    height, width = codes.shape[0] - out.shape[0] + 1, codes.shape[1] - out.shape[1] + 1
+    stack = np.zeros(codes.shape[1], np.int64)
+    ahead = stack[width - 1 :]
+    for y in range(codes.shape[0]):
+        entering = codes[y]
+        if y < height:
+            for x in range(stack.size):
+                stack[x] += values[entering[x]]
+        else:
+            leaving = codes[y - height]
+            for x in range(stack.size):
+                stack[x] += values[entering[x]] - values[leaving[x]]
+        if y >= height - 1:
+            row = out[y - height + 1]
+            total = stack[: width - 1].sum()
+            for x in range(row.size):
+                total += ahead[x]
+                row[x] = total
+                total -= stack[x]
+
+
+@kernel
+def histogram_sums(
+    codes: np.ndarray, start: np.ndarray, steps: np.ndarray, span: tuple[int, ...], out: np.ndarray
+) -> None:
+    """Sum f(count) over the bins of every box's histogram of codes.
+
+    A bin's counter begins at start[code], and steps[counter] is what f gains from one more pair. The box
+    is len(span) wide: as a tuple's length the width is a constant, and the inner loop unrolls.
+    Every column of boxes slides down with its own histogram. One histogram sliding along a row would
+    wait on its own last store whenever a code repeats.
+    """
+    width = len(span)
+    height, columns = codes.shape[0] - out.shape[0] + 1, codes.shape[1]
+    stride = columns + width
+    counters = np.empty(start.size * stride, np.uint32)
+    for code in range(start.size):
+        counters[code * stride : (code + 1) * stride] = start[code]
+    totals = np.zeros(stride, np.int64)
+    changed = np.empty(columns + 1, np.uint32)
+    for y in range(codes.shape[0]):
+        entering = codes[y]
+        if y < height:
+            for x in range(columns):
+                for d in range(width):
+                    at = U(entering[x] * stride + x + d)
+                    totals[U(x + d)] += steps[counters[at]]
+                    counters[at] += 1
+        else:
+            leaving = codes[y - height]
+            count = U(0)
+            for x in range(columns):  # listed first, since a branch here would often be mispredicted
+                changed[count] = x
+                count += U(entering[x] != leaving[x])
+            for i in range(count):
+                column = U(changed[i])
+                new, old = U(entering[column]) * U(stride) + column, U(leaving[column]) * U(stride) + column
+                for d in range(width):
+                    gained, lost = counters[new + U(d)], counters[old + U(d)] - U(1)
+                    counters[new + U(d)], counters[old + U(d)] = gained + U(1), lost
+                    totals[column + U(d)] += steps[gained] - steps[lost]
+        if y >= height - 1:
+            row, whole = out[y - height + 1], totals[width - 1 :]
+            for x in range(row.size):
+                row[x] = whole[x]
+
+
+def pack(fields: list[tuple[np.ndarray, int]]) -> tuple[list[np.ndarray], list[tuple[int, int, int]]]:
+    """Pack tables, each with the largest sum that it can reach, into as few int64 tables as hold them.
+
+    One slide then sums several quantities. Gives the tables, and each field's (table, shift, mask).
+    """
+    tables: list[np.ndarray] = []
+    layout = []
+    used = 64
+    for values, largest in fields:
+        bits = max(int(largest).bit_length(), 1)
+        if used + bits > 63:
+            tables.append(np.zeros(values.size, np.int64))
+            used = 0
+        tables[-1] += values.astype(np.int64) << used
+        layout.append((len(tables) - 1, used, (1 << bits) - 1))
+        used += bits
+    return tables, layout

@@ -1,0 +1,44 @@
+"""Haar texture: energies of the undecimated wavelet transform, for which no tile origin matters."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from tiledclass.features.base import PixelFeature, trim
+
+
+class Haar(PixelFeature):
+    """Squared horizontal, vertical and diagonal details. An invalid neighbour takes the pixel's value."""
+
+    kind: Literal["haar"] = "haar"
+    levels: Annotated[int, Field(ge=1, le=7)] = 2
+    """Level n spans 2^n pixels."""
+
+    @property
+    def halo(self) -> int:
+        return 2 ** (self.levels - 1)
+
+    def names(self, channel: str) -> list[str]:
+        details = ("horizontal", "vertical", "diagonal")
+        return [f"haar{level + 1}_{channel}_{detail}" for level in range(self.levels) for detail in details]
+
+    def compute(self, plane: np.ndarray, calibration: list[float], out: np.ndarray) -> None:
+        own = trim(plane, self.halo).astype(np.float64)
+        height, width = own.shape
+        # At each level these hold sums over squares of side `step`, by their top left pixel.
+        missing = np.isnan(plane).astype(np.float64)
+        known = np.where(missing, 0, plane).astype(np.float64)
+        for level in range(self.levels):
+            step = 2**level
+            starts = (self.halo - step + 1, self.halo + 1)  # centres the support on the pixel
+            quarters = [np.s_[y : y + height, x : x + width] for y in starts for x in starts]
+            a, b, c, d = (known[quarter] + missing[quarter] * own for quarter in quarters)
+            for k, detail in enumerate((a + b - c - d, a - b + c - d, a - b - c + d)):
+                out[3 * level + k] = np.square(detail / (2 * step))
+            known, missing = _widen(known, step), _widen(missing, step)
+
+
+def _widen(sums: np.ndarray, step: int) -> np.ndarray:
+    sums = sums[:-step] + sums[step:]
+    return sums[:, :-step] + sums[:, step:]

@@ -1,0 +1,133 @@
+"""Haralick texture: measures of the grey-level co-occurrence matrix in a window round each pixel."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from tiledclass.features.base import PixelFeature, trim
+from tiledclass.features.cooccurrence import pair_codes
+from tiledclass.features.texture_measures import PAPERS, OtherMeasures, add_papers, flat_window
+from tiledclass.jit import kernel
+from tiledclass.spec import OneOrMore, Window
+
+Measure = Literal[
+    "asm", "contrast", "correlation", "entropy", "homogeneity", "mean", "variance", "dissimilarity",
+    "cluster_shade", "cluster_prominence", "sum_average", "sum_variance", "sum_entropy",
+    "difference_variance", "difference_entropy", "imc1", "imc2",
+]  # fmt: skip
+Angle = Literal[0, 45, 90, 135]
+
+# (down, right); angles run anticlockwise from east, and a pair is the same from either end.
+OFFSETS = {0: (0, 1), 45: (1, -1), 90: (1, 0), 135: (1, 1)}
+
+
+class Haralick(PixelFeature):
+    """Co-occurrence texture."""
+
+    kind: Literal["haralick"] = "haralick"
+    window: Window = 7
+    """Odd width in pixels."""
+    levels: Annotated[int, Field(ge=2, le=256)] = 8
+    """Number of grey levels."""
+    quantization: Literal["linear", "equal_probability"] = "linear"
+    """Levels of equal width, or each holding as many of the scene's pixels."""
+    range: tuple[float, float] | None = None
+    """Values that linear levels span. Default: the scene's 2nd and 98th percentiles."""
+    measures: Annotated[list[Measure], OneOrMore, Field(min_length=1)] = list(PAPERS)  # type: ignore[arg-type]
+    """Which measures to keep."""
+    distance: Annotated[int, Field(ge=1)] = 1
+    """Pixels between the two of a pair, along each axis."""
+    directions: Annotated[list[Angle], OneOrMore, Field(min_length=1)] = [0, 45, 90, 135]
+    """Degrees anticlockwise from east."""
+    average: bool = True
+    """Average over the directions, or keep them apart."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.distance >= self.window:
+            raise ValueError(f"no pair at distance {self.distance} fits the window; lower the distance")
+        if self.range and self.range[0] >= self.range[1]:
+            raise ValueError("range must be [low, high], with low under high")
+        if self.range and self.quantization != "linear":
+            raise ValueError("range applies to linear levels only; remove it or the quantization")
+        return self
+
+    @property
+    def halo(self) -> int:
+        return self.window // 2
+
+    def names(self, channel: str) -> list[str]:
+        stem = f"haralick{self.window}" + (f"d{self.distance}" if self.distance > 1 else "")
+        endings = [""] if self.average else [f"_{angle}" for angle in self.directions]
+        return [f"{stem}_{channel}_{measure}{ending}" for measure in self.measures for ending in endings]
+
+    def calibrate(self, sample: np.ndarray) -> list[float]:
+        """(low, high) for linear levels; else the upper edge of each level but the last."""
+        if self.quantization == "equal_probability":
+            return np.quantile(sample, np.arange(1, self.levels) / self.levels, method="lower").tolist()
+        if self.range:
+            return list(self.range)
+        low, high = np.percentile(sample.astype(np.float64), [2, 98])
+        if low == high:  # nearly constant: spread the levels over what does vary
+            low, high = sample.min(), sample.max()
+        return [float(low), float(high) if high > low else float(low) + max(1.0, abs(float(low)))]
+
+    def compute(self, plane: np.ndarray, calibration: list[float], out: np.ndarray) -> None:
+        plane = np.ascontiguousarray(plane)
+        if self.quantization == "linear":
+            grey = _linear_levels(plane, calibration[0], calibration[1], self.levels)
+        else:
+            grey = _levels_by_edges(plane, np.array(calibration, np.float32))
+        groups = [self.directions] if self.average else [[angle] for angle in self.directions]
+        # Blocks keep the window sums in the cache; more levels need more of it for the histograms.
+        rows, columns = max(128, 8 * self.window), 256 if self.levels <= 32 else 128
+        if self.levels > 32:
+            rows *= 4
+        for y in range(0, out.shape[1], rows):
+            for x in range(0, out.shape[2], columns):
+                block = grey[y : y + rows + self.window - 1, x : x + columns + self.window - 1].copy()
+                for index, angles in enumerate(groups):
+                    self._block(block, angles, out[index :: len(groups), y : y + rows, x : x + columns])
+
+    def _block(self, grey: np.ndarray, angles: list[Angle], out: np.ndarray) -> None:
+        papers = np.zeros((6, *out.shape[1:]))
+        totals = {measure: np.zeros(out.shape[1:]) for measure in self.measures if measure not in PAPERS}
+        for angle in angles:
+            dy, dx = OFFSETS[angle]
+            codes = pair_codes(grey, dy * self.distance, dx * self.distance)
+            add_papers(codes, self.levels, papers)
+            if totals:
+                others = OtherMeasures(codes, self.levels, out.shape[1:])
+                for measure, total in totals.items():
+                    total += getattr(others, measure)()
+        alone = papers[5] == 0
+        weight = 1 / np.maximum(papers[5], 1)
+        for measure, plane in zip(self.measures, out, strict=True):
+            total = papers[PAPERS.index(measure)] if measure in PAPERS else totals[measure]
+            np.multiply(total, weight, out=plane, casting="same_kind")
+            if alone.any():
+                np.copyto(plane, flat_window(measure, trim(grey, self.halo)), where=alone)
+
+
+@kernel
+def _linear_levels(plane: np.ndarray, low: float, high: float, levels: int) -> np.ndarray:
+    grey = np.empty(plane.shape, np.int16)
+    values, flat = plane.ravel(), grey.ravel()
+    for i in range(values.size):
+        level = min(max((values[i] - low) / (high - low) * levels, 0.0), levels - 1.0)
+        flat[i] = np.int32(level if values[i] == values[i] else -1.0)
+    return grey
+
+
+@kernel
+def _levels_by_edges(plane: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    grey = np.zeros(plane.shape, np.int16)
+    for y in range(plane.shape[0]):
+        values, row = plane[y], grey[y]
+        for edge in edges:
+            for x in range(row.size):
+                row[x] += values[x] > edge
+        for x in range(row.size):
+            row[x] -= values[x] != values[x]
+    return grey

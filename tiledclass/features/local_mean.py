@@ -1,0 +1,27 @@
+"""The pixel's surroundings, as a plain mean."""
+
+from typing import Literal
+
+import numpy as np
+
+from tiledclass.features.base import PixelFeature
+from tiledclass.features.filters import valid_mean
+from tiledclass.spec import Window
+
+
+class LocalMean(PixelFeature):
+    """The mean of the valid pixels in a square window."""
+
+    kind: Literal["local_mean"] = "local_mean"
+    window: Window = 5
+    """Odd width in pixels."""
+
+    @property
+    def halo(self) -> int:
+        return self.window // 2
+
+    def names(self, channel: str) -> list[str]:
+        return [f"mean{self.window}_{channel}"]
+
+    def compute(self, plane: np.ndarray, calibration: list[float], out: np.ndarray) -> None:
+        out[0] = valid_mean(plane.astype(np.float64), np.ones(self.window))

@@ -1,0 +1,20 @@
+"""The pixel's own values."""
+
+from typing import Literal
+
+import numpy as np
+
+from tiledclass.features.base import Part, PixelFeature
+
+
+class Spectral(PixelFeature):
+    """Each band as it is."""
+
+    kind: Literal["spectral"] = "spectral"
+    part: Part = "spectral"
+
+    def names(self, channel: str) -> list[str]:
+        return [channel]
+
+    def compute(self, plane: np.ndarray, calibration: list[float], out: np.ndarray) -> None:
+        out[0] = plane

@@ -1,0 +1,87 @@
+"""All of a recipe's features, bound to a scene's bands and calibrated on its values."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import numpy as np
+
+from tiledclass.features import AnyFeature
+from tiledclass.features.base import Part, PixelFeature, ShapeFeature, trim
+from tiledclass.features.channels import Bands
+from tiledclass.spec import Spec
+
+
+class FeatureStack(Spec):
+    bands: list[str]
+    features: list[AnyFeature]
+    ranges: list[tuple[float, float]] = []  # each band's 2nd and 98th percentiles
+    calibrations: list[list[float]] = []  # in the order of `steps`
+
+    def steps(self) -> Iterator[tuple[PixelFeature, str]]:
+        """Each pixel feature with each channel that it reads, in the cube's order."""
+        for feature in self.features:
+            if isinstance(feature, PixelFeature):
+                yield from ((feature, channel) for channel in feature.channels(Bands(self.bands)))
+
+    @property
+    def shapes(self) -> list[ShapeFeature]:
+        return [feature for feature in self.features if isinstance(feature, ShapeFeature)]
+
+    @property
+    def halo(self) -> int:
+        return max((f.halo for f in self.features if isinstance(f, PixelFeature)), default=0)
+
+    @property
+    def names(self) -> list[str]:
+        """The planes of the cube."""
+        return _distinct([name for feature, channel in self.steps() for name in feature.names(channel)])
+
+    def statistics(self) -> list[tuple[int, str]]:
+        """The (plane, statistic) of each column that objects take from the cube."""
+        owners = [feature for feature, channel in self.steps() for _ in feature.names(channel)]
+        return [(plane, s) for plane, f in enumerate(owners) for s in f.statistics or ("mean", "std")]
+
+    def columns(self, objects: bool) -> tuple[list[str], list[Part]]:
+        """The name and part of each value that describes a pixel, or an object."""
+        names = self.names
+        parts = [feature.part for feature, channel in self.steps() for _ in feature.names(channel)]
+        if not objects:
+            return names, parts
+        columns = [(f"{statistic}({names[plane]})", parts[plane]) for plane, statistic in self.statistics()]
+        columns += [(name, feature.part) for feature in self.shapes for name in feature.names()]
+        return _distinct([name for name, _ in columns]), [part for _, part in columns]
+
+    def calibrated(self, sample: np.ndarray) -> Self:
+        """Learn grey levels and the like from a sample (band, pixel) of valid pixels."""
+        ranges = [tuple(np.percentile(band.astype(np.float64), [2, 98]).tolist()) for band in sample]
+        bands = Bands(self.bands)
+        learnt = [f.calibrate(bands.evaluate(channel, sample, ranges)) for f, channel in self.steps()]
+        return self.model_copy(update={"ranges": ranges, "calibrations": learnt})
+
+    def compute(self, values: np.ndarray) -> np.ndarray:
+        """The cube (feature, y, x) of a block (band, y, x) that has `halo` to spare on every side."""
+        halo, bands = self.halo, Bands(self.bands)
+        invalid = np.isnan(trim(values[0], halo))
+        cube = np.empty((len(self.names), *invalid.shape), np.float32)
+        if not invalid.all():
+            planes: dict[str, np.ndarray] = {}
+            start = 0
+            for (feature, channel), calibration in zip(self.steps(), self.calibrations, strict=True):
+                if channel not in planes:
+                    planes[channel] = bands.evaluate(channel, values, self.ranges)
+                stop = start + len(feature.names(channel))
+                feature.compute(trim(planes[channel], halo - feature.halo), calibration, cube[start:stop])
+                start = stop
+        if invalid.any():
+            np.copyto(cube, np.nan, where=invalid)
+        return cube
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    seen: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        seen[name] += 1
+        distinct.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    return distinct

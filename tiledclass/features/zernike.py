@@ -1,0 +1,79 @@
+"""Zernike moments: a description of shape that ignores position, size and rotation."""
+
+from math import factorial
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from tiledclass.features.base import ShapeFeature
+from tiledclass.features.runs import Runs
+from tiledclass.jit import kernel
+
+
+class Zernike(ShapeFeature):
+    """|Z(n, m)| over the mass, on a disc at the centroid with the farthest pixel on its rim. Objects only."""
+
+    kind: Literal["zernike"] = "zernike"
+    order: Annotated[int, Field(ge=2, le=20)] = 9
+    """The highest n. Order 9 gives 28 values."""
+
+    def _indices(self) -> list[tuple[int, int]]:
+        # Z(0, 0) is the same for all shapes and Z(1, 1) is 0.
+        return [(n, m) for n in range(2, self.order + 1) for m in range(n % 2, n + 1, 2)]
+
+    def names(self) -> list[str]:
+        return [f"zernike_{n}_{m}" for n, m in self._indices()]
+
+    def compute(self, runs: Runs) -> np.ndarray:
+        radial = np.zeros((len(self._indices()), self.order // 2 + 1))
+        for row, (n, m) in enumerate(self._indices()):
+            half = (n - m) // 2
+            for s in range(half + 1):
+                divisor = factorial(s) * factorial(half + m - s) * factorial(half - s)
+                radial[row, half - s] = (-1) ** s * (factorial(n - s) // divisor) * (n + 1) / np.pi
+        repetitions = np.array([m for _, m in self._indices()])
+        return _magnitudes(runs.first, runs.table, self.order, repetitions, radial)
+
+
+@kernel
+def _magnitudes(
+    first: np.ndarray, table: np.ndarray, order: int, repetitions: np.ndarray, radial: np.ndarray
+) -> np.ndarray:
+    """Each Z(n, m) is a fixed mix of the sums of z^m |z|^2k, so no pixel needs an angle or a root."""
+    out = np.empty((first.size - 1, len(radial)))
+    sums = np.empty((order + 1, radial.shape[1]), np.complex128)
+    for item in range(len(out)):
+        runs = table[first[item] : first[item + 1]]
+        mass, cy, cx, radius = _disc(runs)
+        sums[:] = 0
+        for r in range(len(runs)):
+            for x in range(runs[r, 1], runs[r, 2]):
+                z = complex((x - cx) / radius, (runs[r, 0] - cy) / radius)
+                square, power = z.real**2 + z.imag**2, 1 + 0j
+                for m in range(order + 1):
+                    term = power
+                    for k in range((order - m) // 2 + 1):
+                        sums[m, k] += term
+                        term = complex(term.real * square, term.imag * square)
+                    power *= z
+        for row in range(len(radial)):
+            moment = 0j
+            for k in range(radial.shape[1]):
+                moment += radial[row, k] * sums[repetitions[row], k]
+            out[item, row] = abs(moment) / mass
+    return out
+
+
+@kernel
+def _disc(runs: np.ndarray) -> tuple[int, float, float, float]:
+    mass = rows = columns = 0
+    for r in range(len(runs)):
+        length = runs[r, 2] - runs[r, 1]
+        mass += length
+        rows += runs[r, 0] * length
+        columns += (runs[r, 1] + runs[r, 2] - 1) * length
+    cy, cx, farthest = rows / mass, columns / (2 * mass), 0.0
+    for r in range(len(runs)):
+        farthest = max(farthest, (runs[r, 0] - cy) ** 2 + max(cx - runs[r, 1], runs[r, 2] - 1 - cx) ** 2)
+    return mass, cy, cx, np.sqrt(farthest) if farthest > 0 else 1.0

@@ -1,0 +1,1 @@
+"""Sampling, validation splits, classifiers and their tuning."""

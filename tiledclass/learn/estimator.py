@@ -1,0 +1,134 @@
+"""The SVM as a scikit-learn estimator."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from joblib import effective_n_jobs
+from pydantic import ValidationError
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
+from sklearn.utils.class_weight import compute_sample_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from tiledclass.errors import InputError
+from tiledclass.learn.sampling import lowest_by_class
+from tiledclass.learn.search import Fold
+from tiledclass.learn.settings import ClassifierSettings
+from tiledclass.learn.training import Lesson
+
+
+class SVM(ClassifierMixin, BaseEstimator):
+    """An SVM that scales its input, tunes itself, and predicts on the fast predictor.
+
+    Parameters are those of a recipe's `classifier`, and: `spectral_columns`, the columns of the composite
+    kernel's spectral part; `n_jobs`, the search's threads; `random_state`, the seed of its folds.
+
+    After `fit` it has `classes_`, `best_params_`, `search_` (each cell tried) and `n_vectors_`.
+    """
+
+    def __init__(
+        self,
+        kernel: str = "rbf",
+        *,
+        C: Any = "auto",
+        gamma: Any = "auto",
+        gamma_spatial: Any = "auto",
+        mu: Any = "auto",
+        spectral_columns: Sequence[int] | None = None,
+        spectral_kernel: str = "rbf",
+        spatial_kernel: str = "rbf",
+        degree: int = 3,
+        coef0: float | None = None,
+        multiclass: str = "one_against_one",
+        class_weight: Any = None,
+        scaling: str = "standard",
+        folds: int = 3,
+        search_samples: int = 5000,
+        n_jobs: int | None = None,
+        random_state: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.C = C
+        self.gamma = gamma
+        self.gamma_spatial = gamma_spatial
+        self.mu = mu
+        self.spectral_columns = spectral_columns
+        self.spectral_kernel = spectral_kernel
+        self.spatial_kernel = spatial_kernel
+        self.degree = degree
+        self.coef0 = coef0
+        self.multiclass = multiclass
+        self.class_weight = class_weight
+        self.scaling = scaling
+        self.folds = folds
+        self.search_samples = search_samples
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Samples of one group, such as a polygon, stay on one side of each of the search's folds."""
+        X, y = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(y)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise InputError("y holds only one class; an SVM needs two or more.")
+        weights = compute_sample_weight(self.class_weight, y)
+        lesson = Lesson(self._settings(), X, labels, weights, self._parts(X.shape[1]), self.random_state)
+        lesson.tune(partial(self._trial, labels, groups), self._map)
+        self._machine: Any
+        self._machine, notes = lesson.fit()
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        self.best_params_, self.search_ = lesson.cell, lesson.record
+        self.n_vectors_ = len(self._machine.vectors)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        planes = self._planes(X)
+        return self.classes_[self._machine.decide(planes, np.arange(planes.shape[1]))[0]]
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Each class's votes, or its decision against the rest. For two classes, the second one's margin."""
+        planes = self._planes(X)
+        rank, margins = self._machine.standing(self._machine.decisions(planes, np.arange(planes.shape[1])))
+        return margins[1] if len(self.classes_) == 2 else rank.T.astype(float)
+
+    def _planes(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return np.array(validate_data(self, X, reset=False, dtype=[np.float64, np.float32]).T, order="C")
+
+    def _settings(self) -> ClassifierSettings:
+        given = {name: value for name, value in self.get_params().items() if name in ClassifierSettings.model_fields}
+        given = {name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in given.items()}
+        try:
+            return ClassifierSettings.model_validate(given | {"class_weight": None})
+        except ValidationError as error:
+            problem = error.errors()[0]
+            raise InputError(f"{problem['loc'][0]}={problem['input']!r}: {problem['msg']}.") from None
+
+    def _parts(self, width: int) -> list[str]:
+        spectral = set() if self.spectral_columns is None else set(self.spectral_columns)
+        if self.kernel == "composite" and not (spectral and spectral < set(range(width))):
+            raise InputError(f"The composite kernel needs spectral_columns: some, not all, of 0 to {width - 1}.")
+        return ["spectral" if column in spectral else "spatial" for column in range(width)]
+
+    def _trial(self, labels: np.ndarray, groups: Any) -> tuple[np.ndarray, list[Fold]]:
+        keys = np.random.default_rng(self.random_state).permutation(len(labels))
+        shares = np.ceil(np.bincount(labels) * min(1, self.search_samples / len(labels)))
+        chosen = np.sort(lowest_by_class(labels, keys, shares))
+        groups = None if groups is None else np.asarray(groups)[chosen]
+        count = min(self.folds, np.bincount(labels[chosen]).max(), len(chosen if groups is None else set(groups)))
+        if count < 2:
+            return chosen, []
+        kind = StratifiedKFold if groups is None else StratifiedGroupKFold
+        splitter = kind(count, shuffle=True, random_state=self.random_state)
+        return chosen, list(splitter.split(chosen, labels[chosen], groups))
+
+    def _map(self, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
+        with ThreadPoolExecutor(effective_n_jobs(self.n_jobs)) as pool:
+            return list(pool.map(partial(function, shared), items))

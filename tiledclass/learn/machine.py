@@ -1,0 +1,157 @@
+"""A trained SVM for any number of classes, on the fast predictor."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from tiledclass.learn.classifier import Classifier, batches, leads
+from tiledclass.learn.expansion import Expansion, Points, Selection
+from tiledclass.learn.expansion_loops import unit_vectors
+from tiledclass.learn.kernels import Term, gram
+from tiledclass.learn.scaling import Scaling
+
+
+@dataclass(eq=False)
+class Machine(Classifier):
+    """One against one has a decision for each pair i < j, in that order, positive for i.
+
+    One against the rest has one for each class, positive for it.
+    """
+
+    scaling: Scaling
+    classes: int
+    terms: Sequence[Term]
+    vectors: np.ndarray  # scaled
+    coefficients: Any  # sparse (decision, vector)
+    intercepts: np.ndarray
+    pairwise: bool
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _expansion(self) -> Expansion:
+        if self.terms[0].kind == "linear":  # the sum over vectors is itself a vector
+            identity = sparse.eye_array(len(self.intercepts))
+            return Expansion(self.terms, self.coefficients @ self.vectors, identity, self.intercepts)
+        return Expansion(self.terms, self.vectors, self.coefficients, self.intercepts)
+
+    @cached_property
+    def _duels(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each class, the decisions that it takes part in, and the sign that favours it."""
+        first, second = np.triu_indices(self.classes, 1)
+        rows = np.array([np.flatnonzero((first == c) | (second == c)) for c in range(self.classes)])
+        return rows, np.where(first[rows] == np.arange(self.classes)[:, None], 1.0, -1.0)[..., None]
+
+    def _points(self, planes: np.ndarray, pixels: np.ndarray) -> Points:
+        scaled = [(term, self.scaling.gather(planes, pixels, term.columns)) for term in self._expansion.terms]
+        return tuple(unit_vectors(own) if term.kind == "sam" else own for term, own in scaled)
+
+    def _batches(self, pixels: np.ndarray) -> Any:
+        return batches(len(pixels), len(self.intercepts) + self.vectors.shape[1])
+
+    def decisions(self, planes: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        """(decision, pixel)."""
+        return self._expansion.all.decisions(self._points(planes, pixels))
+
+    def standing(self, decisions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each class's rank, of which the first highest wins as in libsvm, and its margin."""
+        if not self.pairwise:
+            return decisions, leads(decisions)
+        rows, signs = self._duels
+        duels = decisions[rows]
+        return ((duels > 0) == (signs > 0)).sum(axis=1), (duels * signs).min(axis=1)
+
+    def margins(self, planes: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        out = np.empty((self.classes, len(pixels)))
+        for batch in self._batches(pixels):
+            out[:, batch] = self.standing(self.decisions(planes, pixels[batch]))[1]
+        return out
+
+    def decide(
+        self, planes: np.ndarray, pixels: np.ndarray, barred: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        winner, margin = np.zeros(len(pixels), np.int64), np.zeros(len(pixels))
+        unsettled = np.arange(len(pixels))
+        if barred is None and self._shortcut:
+            unsettled = self._settle_clear_winners(planes, pixels, winner, margin)
+        for batch in self._batches(unsettled):
+            chosen = unsettled[batch]
+            rank, margins = self.standing(self.decisions(planes, pixels[chosen]))
+            winner[chosen] = (rank if barred is None else np.where(barred[:, chosen], -np.inf, rank)).argmax(0)
+            margin[chosen] = margins[winner[chosen], np.arange(len(chosen))]
+        return winner, margin
+
+    def _settle_clear_winners(
+        self, planes: np.ndarray, pixels: np.ndarray, winner: np.ndarray, margin: np.ndarray
+    ) -> np.ndarray:
+        """A class that wins all its own duels wins the vote, so the other decisions are never needed.
+
+        A small model guesses the class; after a wrong guess, the class that beat it gets a turn. Guesses
+        only steer the work: the values are the full model's, bit for bit. Gives the pixels left over.
+        """
+        guesser, candidates = self._shortcut
+        for batch in self._batches(pixels):
+            winner[batch] = guesser.all.rough(self._points(planes, pixels[batch])).argmax(axis=0)
+        unsettled = np.arange(len(pixels))
+        for _ in range(2):
+            guesses = winner[unsettled]
+            for guess, (candidate, signs) in enumerate(zip(candidates, self._duels[1], strict=True)):
+                group = unsettled[guesses == guess]
+                for batch in self._batches(group):
+                    chosen = group[batch]
+                    duels = candidate.decisions(self._points(planes, pixels[chosen])) * signs
+                    margin[chosen] = weakest = duels.min(axis=0)
+                    rival = duels[:, weakest <= 0].argmin(axis=0)
+                    winner[chosen[weakest <= 0]] = rival + (rival >= guess)
+            unsettled = unsettled[~(margin[unsettled] > 0)]
+        return unsettled
+
+    @cached_property
+    def _shortcut(self) -> Any:
+        """The guesser and each class's own duels; None where they would save too little."""
+        whole = self._expansion.all
+        if not self.pairwise or not 3 < self.classes <= 100 or whole.size < 400:
+            return None
+        candidates: list[Selection] = [self._expansion.select(rows) for rows in self._duels[0]]
+        if np.mean([candidate.size for candidate in candidates]) > 0.7 * whole.size:
+            return None
+        probes = self.vectors[:: len(self.vectors) // 3000 + 1]
+        landmarks = probes[:: len(probes) // min(96, whole.size // 24)]
+        points = tuple(np.ascontiguousarray(term.embed(probes).T) for term in self._expansion.terms)
+        margins = np.nan_to_num(self.standing(whole.rough(points))[1], posinf=0, neginf=0)
+        design = np.column_stack([gram(self.terms, probes, landmarks), np.ones(len(probes))])
+        weights = np.linalg.lstsq(design, margins.T, rcond=1e-5)[0]
+        return Expansion(self.terms, landmarks, weights[:-1].T, weights[-1]), candidates
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        settings = {"type": "svm", "terms": [asdict(term) for term in self.terms], "pairwise": self.pairwise}
+        return settings, {
+            "vectors": self.vectors,
+            "coefficients": self.coefficients.data,
+            "coefficient_vectors": self.coefficients.indices,
+            "coefficient_starts": self.coefficients.indptr,
+            "intercepts": self.intercepts,
+        }
+
+    @classmethod
+    def restore(cls, scaling: Scaling, classes: int, settings: dict[str, Any], arrays: dict[str, Any]) -> Self:
+        """Raises ValueError unless the parts fit together: the compiled loops check no bounds."""
+        from pydantic import TypeAdapter
+
+        terms, pairwise = TypeAdapter(list[Term]).validate_python(settings["terms"]), bool(settings["pairwise"])
+        vectors, intercepts = arrays["vectors"].astype(float), arrays["intercepts"].astype(float)
+        count = classes * (classes - 1) // 2 if pairwise else classes
+        rows = (arrays["coefficients"].astype(float), arrays["coefficient_vectors"], arrays["coefficient_starts"])
+        coefficients = sparse.csr_array(rows, shape=(count, len(vectors)))
+        coefficients.check_format(full_check=True)
+        width = len(scaling.scale)
+        if vectors.shape[1:] != (width,) or intercepts.shape != (count,) or not coefficients.nnz:
+            raise ValueError("its arrays do not fit together")
+        if len(terms) not in (1, 2) or not any(t.weight > 0 for t in terms) or not all(t.fits(width) for t in terms):
+            raise ValueError("its kernel is not valid")
+        return cls(scaling, classes, terms, vectors, coefficients, intercepts, pairwise)
