@@ -50,7 +50,9 @@ def _constant(value: float, of: Any = _FLOATS) -> Any:
 
 def _call(builder: Any, name: str, *args: Any) -> Any:
     shape = ir.FunctionType(_FLOATS, [_FLOATS] * len(args))
-    return builder.call(cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{LANES}f32"), args)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{LANES}f32"), args
+    )
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -1,8 +1,21 @@
 """The base of every block of settings in a recipe."""
 
+import os
+import re
+from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+
+from tiledclass.errors import InputError
 
 MAX_WINDOW = 255
 MAX_CLASSES = 1000
@@ -74,6 +87,40 @@ def as_list(value: Any) -> Any:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
+def auto_or_list(value: Any) -> Any:
+    return None if isinstance(value, str) and canonical(value) == "auto" else as_list(value)
+
+
+class FromFlag(str):
+    """A value from the command line: as a path it starts at the working directory, not at the recipe."""
+
+
+def is_address(text: str) -> bool:
+    """Such as tcp://host:8786, host:8786, or GDAL's name for a subdataset."""
+    return bool(re.match(r"\w+://|[A-Z][A-Z0-9_]+:|[\w.-]{2,}:\d+$", text))
+
+
+def absolute(value: Any, base: Path | None = None) -> str:
+    text = os.fspath(value) if isinstance(value, os.PathLike) else str(value).strip()
+    if not text or len(text) > 4000 or isinstance(value, dict | list | bool | type(None)):
+        raise InputError(f"{text[:60]!r} is not a path; give the name of a file or folder")
+    if re.search(r"[\x00-\x1f]", text):
+        raise InputError(
+            "the path holds a control character; in double quotes a backslash is an escape, so use single ones"
+        )
+    if is_address(text):
+        return text
+    base = Path.cwd() if base is None or isinstance(value, FromFlag) else base
+    # os.path, as pathlib raises on an unknown user's home and on a name that is too long.
+    paths = [base / os.path.expanduser(form) for form in (text, text.replace("\\", "/"))]  # noqa: PTH111
+    return os.path.normpath(paths[0] if os.path.exists(paths[0]) else paths[1])  # noqa: PTH110
+
+
+def _file_path(value: Any, info: ValidationInfo) -> str:
+    return absolute(value, (info.context or {}).get("base"))
+
+
+FilePath = Annotated[str, BeforeValidator(_file_path)]
 # Marks a list that may be written as its only item.
 OneOrMore = BeforeValidator(as_list)
 Window = Annotated[int, Field(ge=3), AfterValidator(_odd)]

@@ -66,3 +66,11 @@ class ShapeFeature(Feature):
 def trim(array: np.ndarray, margin: int) -> np.ndarray:
     """Drop a margin from the last two axes."""
     return array[..., margin : array.shape[-2] - margin, margin : array.shape[-1] - margin]
+
+
+def usual_range(sample: np.ndarray) -> tuple[float, float]:
+    """The 2nd and 98th percentiles; for nearly constant values, whatever does vary. Never empty."""
+    low, high = np.percentile(sample.astype(np.float64), [2, 98]).tolist()
+    if low == high:
+        low, high = float(sample.min()), float(sample.max())
+    return low, high if high > low else low + max(1.0, abs(low))

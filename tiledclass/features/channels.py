@@ -67,7 +67,7 @@ class Bands:
             index = self.names.index(match[1])
             low, high = ranges[index]
             # The offset keeps zeros and negative reflectances finite.
-            lifted = np.maximum(values[index].astype(np.float64) - min(low, 0), 0) + ((high - low) / 100 or 1)
+            lifted = np.maximum(values[index].astype(np.float64) - min(low, 0), 0) + (high - low) / 100
             return np.log(lifted).astype(np.float32)
         match = _DIFFERENCE.fullmatch(channel)
         a, b = (values[self.names.index(name)] for name in (match.groups() if match else INDICES[channel]))

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tiledclass.features.base import PixelFeature, trim
+from tiledclass.features.base import PixelFeature, trim, usual_range
 from tiledclass.features.cooccurrence import pair_codes
 from tiledclass.features.texture_measures import PAPERS, OtherMeasures, add_papers, flat_window
 from tiledclass.jit import kernel
@@ -66,12 +66,7 @@ class Haralick(PixelFeature):
         """(low, high) for linear levels; else the upper edge of each level but the last."""
         if self.quantization == "equal_probability":
             return np.quantile(sample, np.arange(1, self.levels) / self.levels, method="lower").tolist()
-        if self.range:
-            return list(self.range)
-        low, high = np.percentile(sample.astype(np.float64), [2, 98])
-        if low == high:  # nearly constant: spread the levels over what does vary
-            low, high = sample.min(), sample.max()
-        return [float(low), float(high) if high > low else float(low) + max(1.0, abs(float(low)))]
+        return list(self.range or usual_range(sample))
 
     def compute(self, plane: np.ndarray, calibration: list[float], out: np.ndarray) -> None:
         plane = np.ascontiguousarray(plane)
@@ -115,7 +110,8 @@ def _linear_levels(plane: np.ndarray, low: float, high: float, levels: int) -> n
     grey = np.empty(plane.shape, np.int16)
     values, flat = plane.ravel(), grey.ravel()
     for i in range(values.size):
-        level = min(max((values[i] - low) / (high - low) * levels, 0.0), levels - 1.0)
+        level = (values[i] - low) / (high - low) * levels
+        level = min(level, levels - 1.0) if level > 0 else 0.0
         flat[i] = np.int32(level if values[i] == values[i] else -1.0)
     return grey
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from tiledclass.features import AnyFeature
-from tiledclass.features.base import Part, PixelFeature, ShapeFeature, trim
+from tiledclass.features.base import Part, PixelFeature, ShapeFeature, trim, usual_range
 from tiledclass.features.channels import Bands
 from tiledclass.spec import Spec
 
@@ -54,10 +54,17 @@ class FeatureStack(Spec):
 
     def calibrated(self, sample: np.ndarray) -> Self:
         """Learn grey levels and the like from a sample (band, pixel) of valid pixels."""
-        ranges = [tuple(np.percentile(band.astype(np.float64), [2, 98]).tolist()) for band in sample]
+        ranges = [usual_range(band) for band in sample]
         bands = Bands(self.bands)
         learnt = [f.calibrate(bands.evaluate(channel, sample, ranges)) for f, channel in self.steps()]
         return self.model_copy(update={"ranges": ranges, "calibrations": learnt})
+
+    def is_calibrated(self) -> bool:
+        """Whether every step has as many numbers as it needs: the kernels check no bounds."""
+        needed = [len(feature.calibrate(np.arange(2.0))) for feature, _ in self.steps()]
+        return needed == [len(numbers) for numbers in self.calibrations] and len(self.ranges) == len(
+            self.bands
+        )
 
     def compute(self, values: np.ndarray) -> np.ndarray:
         """The cube (feature, y, x) of a block (band, y, x) that has `halo` to spare on every side."""

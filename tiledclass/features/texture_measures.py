@@ -75,7 +75,9 @@ def _add_papers(sums: np.ndarray, layout: np.ndarray, flat: np.ndarray, total: n
             homogeneity[x] += near[x] * scale[x] * (1.0 / ONE)
         for x in range(pairs.size):
             along, across = pairs[x] * s2[x] - s[x] * s[x], pairs[x] * d2[x]
-            correlation[x] += (along - across) / (along + across) if along + across > 0 else min(pairs[x], 1.0)
+            correlation[x] += (
+                (along - across) / (along + across) if along + across > 0 else min(pairs[x], 1.0)
+            )
 
 
 def add_papers(codes: np.ndarray, levels: int, total: np.ndarray) -> None:

@@ -9,7 +9,13 @@ from scipy import sparse
 from tiledclass.learn import expansion_loops as loops
 from tiledclass.learn.kernels import Term
 
-LINKS = {"linear": loops.LINEAR, "poly": loops.POLY, "sigmoid": loops.SIGMOID, "rbf": loops.RBF, "sam": loops.SAM}
+LINKS = {
+    "linear": loops.LINEAR,
+    "poly": loops.POLY,
+    "sigmoid": loops.SIGMOID,
+    "rbf": loops.RBF,
+    "sam": loops.SAM,
+}
 
 # One array (coordinate, pixel) for each term.
 Points = tuple[np.ndarray, ...]
@@ -94,7 +100,9 @@ class Selection:
         self._terms = (expansion.centres, tuple(factors), tuple(tables), tuple(forms))
 
     def rough(self, points: Points) -> np.ndarray:
-        return loops.fast_sums(points, *self._terms, *self._sparse) + self.expansion.intercepts[self.rows, None]
+        return (
+            loops.fast_sums(points, *self._terms, *self._sparse) + self.expansion.intercepts[self.rows, None]
+        )
 
     def decisions(self, points: Points) -> np.ndarray:
         """(decision, pixel)."""

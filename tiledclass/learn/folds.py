@@ -56,13 +56,22 @@ def _places(rows: np.ndarray) -> np.ndarray:
     return np.column_stack([rows["scene"] * 1e6, rows["y"], rows["x"]])
 
 
-def _settle(unit: str, gap: int, points: np.ndarray, part: np.ndarray, samples: np.ndarray, free: list[np.ndarray]) -> Split | None:
+def _objects(rows: np.ndarray) -> np.ndarray:
+    return (rows["scene"].astype(np.int64) << 32) + rows["object"]
+
+
+def _settle(
+    unit: str, gap: int, points: np.ndarray, part: np.ndarray, samples: np.ndarray, free: list[np.ndarray]
+) -> Split | None:
     """A class with nothing left to learn from is trained on and not scored. None if too little remains."""
     part, training = part.copy(), []
     for index, allowed in enumerate(free):
+        if samples["object"].any():  # no object may hold a held-out pixel and be learnt from as well
+            allowed = free[index] = allowed & ~np.isin(_objects(samples), _objects(points[part == index]))
         learnable = np.unique(samples["label"][allowed])
-        part[(part == index) & ~np.isin(points["label"], learnable)] = -1
-        training.append(allowed | ~np.isin(samples["label"], learnable))
+        starved = np.setdiff1d(samples["label"], learnable)
+        part[(part == index) & np.isin(points["label"], starved)] = -1
+        training.append(allowed | np.isin(samples["label"], starved))
     scored, classes = len(np.unique(points["label"][part >= 0])), len(np.unique(samples["label"]))
     if scored < max(2, classes / 2) or np.mean([allowed.mean() for allowed in free]) < 1 / 3:
         return None
@@ -76,7 +85,9 @@ def spatial_split(points: np.ndarray, samples: np.ndarray, gap: int, rounds: int
     for unit, block, groups in _groupings(rows, gap):
         part, own = np.split(_deal(rows["label"], groups, rounds, seed), [len(points)])
         trees = [KDTree(_places(points[part == index]), balanced_tree=False) for index in range(rounds)]
-        distances = [tree.query(_places(samples), p=np.inf, distance_upper_bound=gap + 1)[0] for tree in trees]
+        distances = [
+            tree.query(_places(samples), p=np.inf, distance_upper_bound=gap + 1)[0] for tree in trees
+        ]
         for width in dict.fromkeys([gap, gap // 2, gap // 4, 0]):
             free = [(own != index) & (distance > width) for index, distance in enumerate(distances)]
             if split := _settle(unit, width, points, part, samples, free):
@@ -87,10 +98,12 @@ def spatial_split(points: np.ndarray, samples: np.ndarray, gap: int, rounds: int
 
 def random_split(points: np.ndarray, samples: np.ndarray, rounds: int, seed: int) -> Split | None:
     """Optimistic: neighbours, which share their windows, land on both sides."""
-    part, own = (
-        (position_hash(rows["scene"], rows["y"], rows["x"], seed + 1) % np.uint64(rounds)).astype(np.int64)
-        for rows in (points, samples)
-    )
+
+    def deal(rows: np.ndarray) -> np.ndarray:
+        place = (rows["object"], rows["object"]) if samples["object"].any() else (rows["y"], rows["x"])
+        return (position_hash(rows["scene"], *place, seed + 1) % np.uint64(rounds)).astype(np.int64)
+
+    part, own = deal(points), deal(samples)
     return _settle("pixel", 0, points, part, samples, [own != index for index in range(rounds)])
 
 

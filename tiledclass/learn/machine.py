@@ -82,7 +82,9 @@ class Machine(Classifier):
         for batch in self._batches(unsettled):
             chosen = unsettled[batch]
             rank, margins = self.standing(self.decisions(planes, pixels[chosen]))
-            winner[chosen] = (rank if barred is None else np.where(barred[:, chosen], -np.inf, rank)).argmax(0)
+            winner[chosen] = (rank if barred is None else np.where(barred[:, chosen], -np.inf, rank)).argmax(
+                0
+            )
             margin[chosen] = margins[winner[chosen], np.arange(len(chosen))]
         return winner, margin
 
@@ -139,19 +141,32 @@ class Machine(Classifier):
         }
 
     @classmethod
-    def restore(cls, scaling: Scaling, classes: int, settings: dict[str, Any], arrays: dict[str, Any]) -> Self:
+    def restore(
+        cls, scaling: Scaling, classes: int, settings: dict[str, Any], arrays: dict[str, Any]
+    ) -> Self:
         """Raises ValueError unless the parts fit together: the compiled loops check no bounds."""
         from pydantic import TypeAdapter
 
-        terms, pairwise = TypeAdapter(list[Term]).validate_python(settings["terms"]), bool(settings["pairwise"])
+        terms, pairwise = (
+            TypeAdapter(list[Term]).validate_python(settings["terms"]),
+            bool(settings["pairwise"]),
+        )
         vectors, intercepts = arrays["vectors"].astype(float), arrays["intercepts"].astype(float)
         count = classes * (classes - 1) // 2 if pairwise else classes
-        rows = (arrays["coefficients"].astype(float), arrays["coefficient_vectors"], arrays["coefficient_starts"])
+        rows = (
+            arrays["coefficients"].astype(float),
+            arrays["coefficient_vectors"],
+            arrays["coefficient_starts"],
+        )
         coefficients = sparse.csr_array(rows, shape=(count, len(vectors)))
         coefficients.check_format(full_check=True)
         width = len(scaling.scale)
         if vectors.shape[1:] != (width,) or intercepts.shape != (count,) or not coefficients.nnz:
             raise ValueError("its arrays do not fit together")
-        if len(terms) not in (1, 2) or not any(t.weight > 0 for t in terms) or not all(t.fits(width) for t in terms):
+        if (
+            len(terms) not in (1, 2)
+            or not any(t.weight > 0 for t in terms)
+            or not all(t.fits(width) for t in terms)
+        ):
             raise ValueError("its kernel is not valid")
         return cls(scaling, classes, terms, vectors, coefficients, intercepts, pairwise)

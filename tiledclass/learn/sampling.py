@@ -2,8 +2,8 @@
 
 import numpy as np
 
-# `group` is the polygon that a pixel came from, or -1. The lowest keys are drawn.
-POINT = np.dtype([("scene", "i4"), ("y", "i4"), ("x", "i4"), ("label", "i4"), ("group", "i8"), ("key", "u8")])
+# `group` is the polygon that a pixel came from, or -1; `object` its segment, or 0. The lowest keys are drawn.
+POINT = np.dtype([*((name, "i4") for name in ("scene", "y", "x", "label", "group", "object")), ("key", "u8")])
 
 PATCH = 16  # validation pixels come in patches, as smoothing needs their neighbours classified too
 VALIDATION_PIXELS = 150_000

@@ -4,18 +4,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from tiledclass.spec import Fraction, Positive, Spec, as_list, canonical
-
-
-def _auto_or_list(value: Any) -> Any:
-    return None if isinstance(value, str) and canonical(value) == "auto" else as_list(value)
+from tiledclass.spec import Fraction, Positive, Spec, auto_or_list
 
 
 def _balanced_or_mapping(value: Any) -> Any:
     return {str(key): weight for key, weight in value.items()} if isinstance(value, dict) else value
 
 
-_Search = BeforeValidator(_auto_or_list)
+_Search = BeforeValidator(auto_or_list)
 Positives = Annotated[Annotated[list[Positive], Field(min_length=1, max_length=64)] | None, _Search]
 Fractions = Annotated[Annotated[list[Fraction], Field(min_length=1, max_length=64)] | None, _Search]
 
@@ -45,7 +41,9 @@ class ClassifierSettings(Spec):
     """The constant r. Default: 1 for `poly`, 0 for `sigmoid`."""
     multiclass: Literal["one_against_one", "one_against_rest"] = "one_against_one"
     """How two-class SVMs combine."""
-    class_weight: Annotated[Literal["balanced"] | dict[str, Positive] | None, BeforeValidator(_balanced_or_mapping)] = None
+    class_weight: Annotated[
+        Literal["balanced"] | dict[str, Positive] | None, BeforeValidator(_balanced_or_mapping)
+    ] = None
     """`balanced`, or a factor on C by class name or code."""
     scaling: Literal["standard", "minmax", "none"] = "standard"
     """Learnt from training samples. Features under `sam` are scaled but never shifted."""

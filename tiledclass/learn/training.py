@@ -47,7 +47,9 @@ class Lesson:
             chosen, folds = trial()
             labels = self.labels[chosen]
             if folds := [(train, test) for train, test in folds if np.ptp(labels[train]) and len(test)]:
-                contest = Contest(rows[chosen], labels, self.weights[chosen], self.terms, folds, self.pairwise)
+                contest = Contest(
+                    rows[chosen], labels, self.weights[chosen], self.terms, folds, self.pairwise
+                )
                 self.cell, self.record = search(contest, grid, mapper)
 
     def fit(self) -> tuple[Classifier, list[str]]:
@@ -55,15 +57,18 @@ class Lesson:
         settings, data = self.settings, (self.samples, self.labels)
         if settings.method != "svm":
             columns = sorted(c for term in self.terms for c in term.columns)
-            return fit_baseline(settings.method, *data, self.scaling, columns, settings.clusters, self.seed), []
+            return fit_baseline(
+                settings.method, *data, self.scaling, columns, settings.clusters, self.seed
+            ), []
         terms = tuned_terms(self.terms, self.cell)
-        machine, notes = fit_machine(*data, self.weights, self.scaling, terms, self.cell["C"], self.pairwise)
-        for name in self.record["on_edge"] if self.record else []:
-            notes.append(
-                f"The best {name}, {self.cell[name]:g}, is on the edge of the search grid. "
-                f"Give {name} a list that goes further to see whether that helps."
-            )
-        return machine, notes
+        return fit_machine(*data, self.weights, self.scaling, terms, self.cell["C"], self.pairwise)
+
+    def advice(self) -> list[str]:
+        return [
+            f"The best {name}, {self.cell[name]:g}, is on the edge of the search grid. "
+            f"Give {name} a list that goes further to see whether that helps."
+            for name in (self.record["on_edge"] if self.record else [])
+        ]
 
 
 def balanced_weights(labels: np.ndarray) -> np.ndarray:

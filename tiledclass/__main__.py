@@ -1,0 +1,3 @@
+from tiledclass.cli import main
+
+main()

@@ -1,0 +1,335 @@
+"""The `tiledclass` command. Each command imports what it needs, so that help and recipe errors come at once."""
+
+import json
+import os
+import signal
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from tiledclass.errors import InputError, RunError
+from tiledclass.tiling.progress import duration, showing_progress
+from tiledclass.version import __version__
+
+app = typer.Typer(
+    help="Turn a satellite scene and some labelled areas into a land-cover map. To begin: tiledclass demo",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+class Until(StrEnum):
+    features = "features"
+    train = "train"
+
+
+RecipePath = Annotated[
+    str | None, Argument(metavar="[RECIPE]", help="A YAML recipe. Not needed with --scene and --labels.")
+]
+Scenes = Annotated[
+    list[str] | None,
+    Option("--scene", metavar="PATH", help="Image, product folder or zip. Repeat for band files."),
+]
+LabelPath = Annotated[
+    str | None, Option(metavar="PATH", help="Polygons, points or a class raster to learn from.")
+]
+Validation = Annotated[str | None, Option(metavar="PATH", help="Labels to measure accuracy on.")]
+Output = Annotated[str | None, Option("--output", "-o", metavar="DIR", help="Folder for the results.")]
+Workers = Annotated[int | None, Option(metavar="N", help="Cores to use on this machine. Default: all.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Address or scheduler file of a Dask cluster.")
+]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Set a recipe key, as in classifier.C=10. Repeatable."),
+]
+Fresh = Annotated[bool, Option("--fresh", help="Start over, instead of reusing finished work.")]
+
+
+def _overrides(
+    settings: list[str] | None, workers: int | None = None, scheduler: str | None = None, **paths: Any
+) -> dict[str, Any]:
+    from tiledclass.recipe.loading import parse_assignments
+
+    flags = {key if key == "output" else f"{key}.path": path for key, path in paths.items() if path}
+    if workers is not None or scheduler:  # either flag replaces the recipe's choice of cluster
+        flags |= {"compute.workers": workers, "compute.scheduler": scheduler, "compute.cluster": None}
+    return flags | parse_assignments(settings or [])
+
+
+def _load(recipe: str | None, overrides: dict[str, Any]) -> Any:
+    from tiledclass.recipe.loading import load_recipe
+
+    if recipe is None and not any(key.startswith("scene") for key in overrides):
+        raise InputError(
+            "Give a recipe, or --scene and --labels. `tiledclass init SCENE LABELS` writes a recipe."
+        )
+    return load_recipe(recipe, overrides)
+
+
+def _run(recipe: Any, source: Any, until: Any = None, fresh: bool = False) -> None:
+    from tiledclass.pipeline.run import run_recipe
+    from tiledclass.report.text import accuracy_text
+
+    metrics = run_recipe(recipe, source, until, fresh)
+    if until != "features":
+        print(accuracy_text(metrics), end="\n\n")
+    table = "objects.zarr" if recipe.segmentation else "features.zarr"
+    named = {"features": {"Features": table}, "train": {"Model": "model.npz"}}
+    for title, name in named.get(
+        until, {"Map": "classes.tif", "Report": "report.html", "Model": "model.npz"}
+    ).items():
+        print(f"{title + ':':<10}{Path(recipe.output) / name}")
+    if "batch" in metrics:
+        print()
+        _show_batch(metrics["batch"]["scenes"])
+
+
+def _show_batch(rows: list[dict[str, Any]]) -> None:
+    from tiledclass.report.text import table
+
+    cells = [
+        [row["scene"], row["state"], duration(row["seconds"]), row["cause"] or row["output"]] for row in rows
+    ]
+    print(table(["scene", "state", "time", "output, or cause"], cells, left=(0, 1, 3)))
+    if failed := sum(row["state"] != "done" for row in rows):
+        raise RunError(
+            f"{failed} of {len(rows)} scenes failed. Mend them and run the same command again: finished work is kept."
+        )
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"tiledclass {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    folder: Annotated[str, Argument(metavar="[DIR]", help="Where to put it.")] = "tiledclass-demo",
+) -> None:
+    """Map the bundled Landsat scene of Raleigh."""
+    from tiledclass.pipeline.starter import write_demo
+    from tiledclass.spec import absolute
+
+    _run(*_load(str(write_demo(Path(absolute(folder)))), {}))
+
+
+@app.command()
+def init(
+    scene: Annotated[
+        list[str], Argument(metavar="SCENE...", help="Image, product folder or zip, or its band files.")
+    ],
+    labels: Annotated[str, Argument(metavar="LABELS", help="Polygons, points or a class raster.")],
+    field: Annotated[
+        str | None, Option(metavar="NAME", help="The labels' field that holds the class.")
+    ] = None,
+    settings: Settings = None,
+) -> None:
+    """Print a commented recipe for a scene and its labels."""
+    recipe, _ = _load(
+        None, _overrides(settings, scene=scene, labels=labels) | ({"labels.field": field} if field else {})
+    )
+    from tiledclass.pipeline.starter import starter_recipe
+
+    print(starter_recipe(recipe), end="")
+
+
+@app.command()
+def check(
+    recipe: RecipePath = None,
+    scene: Scenes = None,
+    labels: LabelPath = None,
+    validation: Validation = None,
+    output: Output = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    settings: Settings = None,
+) -> None:
+    """Validate all inputs and print the plan, writing nothing."""
+    loaded = _load(
+        recipe,
+        _overrides(
+            settings, workers, scheduler, scene=scene, labels=labels, validation=validation, output=output
+        ),
+    )
+    from tiledclass.pipeline.check import check_recipe
+
+    print(check_recipe(*loaded))
+
+
+@app.command()
+def run(
+    recipe: RecipePath = None,
+    scene: Scenes = None,
+    labels: LabelPath = None,
+    validation: Validation = None,
+    output: Output = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    settings: Settings = None,
+    until: Annotated[Until | None, Option(help="Stop after this stage.")] = None,
+    fresh: Fresh = False,
+) -> None:
+    """Compute features, train, map, and report. Resumes by default."""
+    overrides = _overrides(
+        settings, workers, scheduler, scene=scene, labels=labels, validation=validation, output=output
+    )
+    loaded, source = _load(recipe, overrides)
+    _run(loaded, source, until and until.value, fresh)
+
+
+@app.command()
+def predict(
+    model: Annotated[str, Argument(metavar="MODEL", help="A run's model.npz.")],
+    scenes: Annotated[
+        list[str], Argument(metavar="SCENE...", help="Scenes, globs, or a .txt file that lists them.")
+    ],
+    output: Annotated[str, Option("--output", "-o", metavar="DIR", help="Each scene gets a folder in it.")],
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Set a key of scene or compute, as in scene.nodata=0."),
+    ] = None,
+    store_cube: Annotated[bool, Option("--store-cube", help="Keep each scene's features.zarr.")] = False,
+    fresh: Fresh = False,
+) -> None:
+    """Apply a saved model to any number of scenes."""
+    from tiledclass.recipe.loading import apply_overrides
+
+    blocks = apply_overrides(
+        {}, _overrides(settings, workers, scheduler) | ({"compute.store_cube": True} if store_cube else {})
+    )
+    if unknown := [
+        key for key, block in blocks.items() if key not in ("scene", "compute") or not isinstance(block, dict)
+    ]:
+        raise InputError(
+            f"predict cannot set {unknown[0]}: the model has settled it. Only keys inside scene and compute apply."
+        )
+    from tiledclass.api import predict_batch
+
+    rows = predict_batch(model, scenes, output, fresh=fresh, **blocks)["scenes"]
+    if len(rows) == 1 and rows[0]["state"] != "done":
+        raise (InputError if rows[0]["input_at_fault"] else RunError)(rows[0]["cause"])
+    _show_batch(rows)
+
+
+@app.command()
+def assess(
+    classes: Annotated[str, Argument(metavar="MAP", help="Any class raster.")],
+    reference: Annotated[str, Argument(metavar="REFERENCE", help="Polygons, points or a class raster.")],
+    field: Annotated[
+        str | None, Option(metavar="NAME", help="The reference's field that holds the class.")
+    ] = None,
+    probability_sample: Annotated[
+        bool, Option("--probability-sample", help="The reference is a random sample: adjust areas for error.")
+    ] = False,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Set a key of validation, as in validation.layer=test."),
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Measure a map's accuracy and areas against labels."""
+    from tiledclass import api
+    from tiledclass.report.text import accuracy_text
+
+    keys = {key.removeprefix("validation."): value for key, value in _overrides(settings).items()}
+    metrics = api.assess(
+        classes, reference, **{"field": field, "probability_sample": probability_sample} | keys
+    )
+    print(json.dumps(metrics, indent=1) if as_json else accuracy_text(metrics, confusion=True))
+
+
+@app.command()
+def compare(
+    recipes: Annotated[
+        list[str], Argument(metavar="RECIPE...", help="The first one's labels and validation serve all.")
+    ],
+    scene: Scenes = None,
+    labels: LabelPath = None,
+    validation: Validation = None,
+    output: Annotated[
+        str, Option("--output", "-o", metavar="DIR", help="Each recipe gets a folder in it.")
+    ] = "comparison",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    settings: Settings = None,
+    fresh: Fresh = False,
+) -> None:
+    """Run several recipes on the same samples and split."""
+    overrides = _overrides(
+        settings, workers, scheduler, scene=scene, labels=labels, validation=validation, output=output
+    )
+    loaded = [_load(recipe, overrides) for recipe in recipes]
+    from tiledclass.pipeline.compare import compare_recipes
+    from tiledclass.report.text import decimal, percent, table
+
+    rows = compare_recipes(loaded, folder := Path(loaded[0][0].output), fresh)
+    cells = [
+        [
+            r["recipe"],
+            percent(r["overall_accuracy"]),
+            decimal(r["kappa"]),
+            decimal(r["macro_f1"]),
+            duration(r["seconds"]),
+        ]
+        for r in rows
+    ]
+    print(table(["recipe", "accuracy", "kappa", "macro F1", "time"], cells))
+    print(f"\nReport: {folder / 'compare.html'}")
+
+
+@app.command()
+def schema() -> None:
+    """Print the recipe's JSON Schema, for editors."""
+    from tiledclass.recipe.json_schema import json_schema
+
+    print(json.dumps(json_schema(), indent=1))
+
+
+def _interrupt(number: int, frame: Any) -> None:
+    for name in (signal.SIGINT, signal.SIGTERM):  # a second signal does not wait for the clean-up
+        signal.signal(name, lambda *_: os._exit(130))
+    print("\nStopping. Finished work is kept: run the same command again to resume.", file=sys.stderr)
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    for name in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(name, _interrupt)
+    for stream in (sys.stdout, sys.stderr):  # a class name must not crash a console with a legacy code page
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    status: Any = 0
+    try:
+        with showing_progress():
+            app(prog_name="tiledclass")
+    except SystemExit as stop:
+        status = stop.code
+    except KeyboardInterrupt:
+        status = 130
+    except (InputError, RunError, OSError, MemoryError) as error:
+        memory = "Out of memory. Lower compute.tile or --workers, and run the same command again."
+        print(f"error: {memory if isinstance(error, MemoryError) else error}", file=sys.stderr)
+        status = 2 if isinstance(error, InputError) else 1
+    if status == 130:  # do not wait for threads that are deep in a kernel
+        sys.stdout.flush()
+        os._exit(130)
+    sys.exit(status)

@@ -1,0 +1,120 @@
+"""Plain files: text as people save it, whole-or-nothing writes, and fingerprints."""
+
+import codecs
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tiledclass.errors import InputError, suggest, warn
+from tiledclass.version import RESULTS
+
+PARTIAL = ".partial-"  # begins the name of a file that is still being written
+
+
+def require(path: str | Path, what: str) -> Path:
+    path = Path(path)
+    if os.path.exists(path):  # noqa: PTH110  # pathlib raises on a name that is too long
+        return path
+    if ":/" in str(path)[2:] or str(path).startswith("/vsi"):
+        raise InputError(f"The {what} {path} is not a local file. Download it, or mount its store.")
+    try:
+        beside = sorted(entry.name for entry in path.parent.iterdir() if not entry.name.startswith("."))
+    except OSError:
+        beside = []
+    raise InputError(
+        f"The {what} {path} does not exist. {suggest(path.name, beside) if beside else 'Check the path.'}"
+    )
+
+
+def read_text(path: str | Path, what: str, limit: int, encoding: str | None = None) -> str:
+    try:
+        with require(path, what).open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the {what} {path}: {error.strerror}. Give a readable file.") from None
+    if len(data) > limit:
+        raise InputError(
+            f"The {what} {path} is over the limit of {limit / 2**20:g} MB. Is it the right file?"
+        )
+    try:
+        text = data.decode(encoding or _encoding(data, path))
+    except (UnicodeError, LookupError) as error:
+        raise InputError(f"Cannot decode the {what} {path} ({error}). Save it as UTF-8.") from None
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(data: bytes, path: str | Path) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        data.decode()
+    except UnicodeError:
+        warn(f"{path} is not UTF-8, so it was read as Windows-1252. If names look wrong, save it as UTF-8.")
+        return "cp1252"
+    return "utf-8"
+
+
+@contextmanager
+def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
+    """Gives a path to write beside `path`, and renames it on success."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    aside = path.with_name(f"{PARTIAL}{uuid.uuid4().hex[:12]}-{path.name}")
+    try:
+        yield aside
+        if durable:
+            with aside.open("rb+") as file:
+                os.fsync(file.fileno())
+        aside.replace(path)
+    finally:
+        aside.unlink(missing_ok=True)
+
+
+def write_file(path: Path, content: str | bytes, durable: bool = True) -> None:
+    with replacing(path, durable) as aside:
+        aside.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_file(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """A JSON record of our own. A missing or damaged one is empty, so its work is redone."""
+    try:
+        record = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def fingerprint(*parts: Any) -> str:
+    """Of plain values, arrays and settings."""
+
+    def plain(part: Any) -> Any:
+        return (
+            [part.shape, hashlib.sha256(part.tobytes()).hexdigest()]
+            if hasattr(part, "tobytes")
+            else part.plain()
+        )
+
+    return hashlib.sha256(json.dumps([RESULTS, parts], sort_keys=True, default=plain).encode()).hexdigest()[
+        :32
+    ]
+
+
+def content_digest(paths: Iterable[str | Path]) -> str:
+    """By content and not by date, so that copying or touching an input redoes nothing."""
+    digests = []
+    for path in paths:
+        with Path(path).open("rb") as file:
+            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return fingerprint(digests)

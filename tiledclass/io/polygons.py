@@ -1,0 +1,53 @@
+"""Writing objects to a GeoPackage."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from tiledclass.io.files import replacing
+from tiledclass.io.geotiff import gdal_writing
+from tiledclass.io.grid import Grid
+
+BATCH = 30_000
+
+
+def _batches(
+    outlines: Iterable[tuple[np.ndarray, np.ndarray]],
+) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
+    batch: list[tuple[np.ndarray, np.ndarray]] = []
+    for outline in outlines:
+        batch.append(outline)
+        if sum(len(ids) for ids, _ in batch) >= BATCH:
+            yield batch
+            batch = []
+    if batch:
+        yield batch
+
+
+def write_objects(
+    path: Path, grid: Grid, outlines: Iterable[tuple[np.ndarray, np.ndarray]], fields: dict[str, np.ndarray]
+) -> None:
+    """`outlines` gives ids from 1 with polygons in pixel coordinates; `fields` are by id."""
+    from pyogrio.errors import DataLayerError, DataSourceError
+    from pyogrio.raw import write
+
+    warnings.filterwarnings("ignore", "'crs' was not provided")
+    with replacing(path) as aside, gdal_writing(path, (DataLayerError, DataSourceError)):
+        for batch in _batches(outlines):
+            ids, polygons = (np.concatenate(column) for column in zip(*batch, strict=True))
+            placed = shapely.transform(
+                polygons, lambda xy: np.column_stack(grid.to_world(xy[:, 0], xy[:, 1]))
+            )
+            columns = [ids.astype(np.int64), *(values[ids - 1] for values in fields.values())]
+            options = {
+                "layer": "objects",
+                "driver": "GPKG",
+                "geometry_type": "Polygon",
+                "crs": grid.world_crs,
+            }
+            # Version 1.2 opens without a warning in the GDAL of older QGIS releases.
+            options |= {"append": True} if aside.exists() else {"dataset_options": {"VERSION": "1.2"}}  # type: ignore[dict-item]
+            write(str(aside), shapely.to_wkb(placed), columns, ["id", *fields], **options)

@@ -1,0 +1,117 @@
+"""The blocks of a recipe that name input files."""
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from tiledclass.spec import BandList, FilePath, OneOrMore, Spec
+
+
+def _text(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float) else value
+
+
+def _color(value: str) -> str:
+    if re.fullmatch(r"#?[0-9a-fA-F]{6}", value):
+        return "#" + value.lstrip("#").lower()
+    from PIL import ImageColor
+
+    try:
+        return "#{:02x}{:02x}{:02x}".format(*ImageColor.getrgb(value))
+    except ValueError:
+        raise ValueError('must be a colour such as "#33aa55", in quotes, or a name such as green') from None
+
+
+def _band_names(bands: Any) -> Any:
+    for name in bands if isinstance(bands, dict) else ():
+        if not re.fullmatch(r"[^\W\d][\w .-]{0,39}", name):
+            raise ValueError(f"'{name}' cannot name a band; start with a letter, and write name: number")
+    return bands
+
+
+Name = Annotated[str, BeforeValidator(_text)]
+AnyNumber = Annotated[float, Field(allow_inf_nan=True)]
+
+
+class Source(Spec):
+    @classmethod
+    def shorthand(cls, value: Any) -> Any:
+        return value if isinstance(value, dict | Spec) else {"path": value}
+
+
+class SceneSettings(Source):
+    """The scene. A bare path stands for `path`."""
+
+    path: Annotated[list[FilePath], OneOrMore, Field(min_length=1, max_length=1000)]
+    """A file, a product folder or zip, a glob, or a list of band files."""
+    bands: Annotated[
+        Annotated[dict[str, int | str], Field(min_length=1)] | BandList | None, AfterValidator(_band_names)
+    ] = None
+    """Picks bands, as a list, or picks and names them, as `{red: 3, nir: 4}`. Default: all but alpha."""
+    nodata: AnyNumber | None = None
+    """Value that marks missing pixels. Default: what the file declares."""
+    mask: FilePath | None = None
+    """Polygons, or a raster that is not 0: work only there."""
+    window: (
+        tuple[
+            Annotated[int, Field(ge=0)],
+            Annotated[int, Field(ge=0)],
+            Annotated[int, Field(ge=1)],
+            Annotated[int, Field(ge=1)],
+        ]
+        | None
+    ) = None
+    """`[column, row, width, height]`: crop the scene, and all outputs, to these pixels."""
+
+
+class LabelSource(Source):
+    path: FilePath | None = None
+    """Polygons, lines or points, a CSV of points, or a class raster."""
+    field: Name | None = None
+    """The attribute that holds the class. Default: the only plausible one."""
+    layer: Name | None = None
+    """Default: the only layer, or one layer for each class."""
+    crs: Name | None = None
+    """Such as `EPSG:32632`. Default: what the file declares."""
+    nodata: AnyNumber | Literal["none"] | None = None
+    """The value that means unlabelled, or `none`. Default for a raster: what it declares, else 0."""
+    encoding: str | None = None
+    """Of a CSV file or Shapefile, such as `cp1251`. Default: detected."""
+    background: Name | None = None
+    """Class name for every unlabelled pixel, where the labels are complete footprints."""
+
+
+class LabelSettings(LabelSource):
+    """The training labels. A bare path stands for `path`."""
+
+    path: FilePath
+    """Polygons, lines or points, a CSV of points, or a class raster."""
+    samples: Annotated[int, Field(ge=2, le=200_000)] = 12_000
+    """Most training pixels, or objects, to draw."""
+    purity: Annotated[float, Field(gt=0.5, le=1)] = 0.7
+    """Share of an object's labelled pixels that one class must hold. Other objects are left out as mixed."""
+
+
+class ValidationSettings(LabelSource):
+    """How accuracy is measured. With no `path`, shares of the training labels are held out in turn."""
+
+    split: Literal["spatial", "random", "none"] = "spatial"
+    """How to hold labels out. `random` splits by pixel and is optimistic."""
+    gap: Annotated[int, Field(ge=0, le=1000)] | None = None
+    """Pixels between training and held-out labels. Default: the features' halo."""
+    probability_sample: bool = False
+    """The reference is a random sample, simple or stratified by map class: adjust areas for error."""
+
+
+class ClassStyle(Spec):
+    """How a class is shown. A bare text stands for `name`."""
+
+    name: Name | None = None
+    """Default: the label's own value."""
+    color: Annotated[str, AfterValidator(_color)] | None = None
+    """`"#rrggbb"` or a CSS name. Default: the labels' own, else one that suits the name."""
+
+    @classmethod
+    def shorthand(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str) else value

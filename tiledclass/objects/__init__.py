@@ -1,0 +1,1 @@
+"""Segmentation that no tiling changes, and the description of its objects."""

@@ -1,0 +1,77 @@
+"""The `segmentation` block of a recipe."""
+
+from itertools import product
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tiledclass.spec import BandList, OneOrMore, Positive, Spec, Window
+
+MAX_CANDIDATES = 256
+DEFAULTS: dict[str, dict[str, float]] = {
+    "mean_shift": {
+        "spatial_bandwidth": 7,
+        "range_bandwidth": 4.0,
+        "threshold": 0.01,
+        "merge_distance": 4.0,
+        "min_size": 30,
+    },
+    "watershed": {"window": 3, "merge_distance": 4.0, "min_size": 30},
+}
+PARAMETERS = list(dict.fromkeys(name for defaults in DEFAULTS.values() for name in defaults))
+_Some = Field(min_length=1)
+
+
+class Segmentation(Spec):
+    """Classify objects instead of pixels. A list of values is searched by Borsotti's criterion.
+
+    Distances between colours are in percent of the scene's usual range, or in L*a*b* units.
+    """
+
+    method: Literal["mean_shift", "watershed"]
+    """How pixels first join."""
+    bands: BandList | None = None
+    """Default: all, or 8 spread evenly over a scene that has more."""
+    color_space: Literal["auto", "lab", "scaled"] = "auto"
+    """`auto` is L*a*b* for bands named red, green and blue and no other; else each band is scaled."""
+    spatial_bandwidth: Annotated[list[Annotated[int, Field(ge=1, le=42)]], OneOrMore, _Some] | None = None
+    """Mean shift: radius of the window in pixels. Default: 7."""
+    range_bandwidth: Annotated[list[Annotated[float, Field(ge=1e-6, le=1e5)]], OneOrMore, _Some] | None = None
+    """Mean shift: standard deviation of the colour kernel. Default: 4."""
+    threshold: Annotated[list[Positive], OneOrMore, _Some] | None = None
+    """Mean shift: stop when the squared step, in bandwidths, is under this. Default: 0.01."""
+    window: Annotated[list[Window], OneOrMore, _Some] | None = None
+    """Watershed: width of the local variance. Default: 3."""
+    merge_distance: Annotated[list[Annotated[float, Field(ge=0, le=1e12)]], OneOrMore, _Some] | None = None
+    """Neighbours whose mean colours are closer than this merge. Default: 4."""
+    min_size: Annotated[list[Annotated[int, Field(ge=1, le=10**9)]], OneOrMore, _Some] | None = None
+    """Smaller segments join their most similar neighbour. Default: 30 pixels."""
+
+    @classmethod
+    def shorthand(cls, value: Any) -> Any:
+        return {"method": value} if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        count = 1
+        for name in PARAMETERS:
+            if getattr(self, name) and name not in DEFAULTS[self.method]:
+                raise ValueError(f"{name} does not apply to {self.method}; remove it")
+            count *= len(getattr(self, name) or [0])
+        if count > MAX_CANDIDATES:
+            raise ValueError(
+                f"the lists make {count} combinations, over the limit of {MAX_CANDIDATES}; shorten them"
+            )
+        return self
+
+    def candidates(self) -> list[Self]:
+        """Each combination, with one value for every parameter of the method."""
+        lists = {name: getattr(self, name) or [default] for name, default in DEFAULTS[self.method].items()}
+        combinations = product(*lists.values())
+        return [
+            self.model_copy(update={n: [v] for n, v in zip(lists, values, strict=True)})
+            for values in combinations
+        ]
+
+    def value(self, name: str) -> Any:
+        return (getattr(self, name) or [DEFAULTS[self.method][name]])[0]

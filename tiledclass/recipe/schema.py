@@ -1,0 +1,78 @@
+"""The keys of a recipe. Importing this loads nothing heavy, so that mistakes are reported at once."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from tiledclass.features import AnyFeature
+from tiledclass.features.base import ShapeFeature
+from tiledclass.io.settings import ClassStyle, LabelSettings, SceneSettings, ValidationSettings
+from tiledclass.learn.settings import ClassifierSettings
+from tiledclass.learn.smoothing import Smoothing
+from tiledclass.learn.veto import Veto
+from tiledclass.objects.settings import Segmentation
+from tiledclass.spec import MAX_CLASSES, FilePath, OneOrMore, Spec
+from tiledclass.tiling.settings import Compute
+
+
+def _text_keys(value: Any) -> Any:
+    if isinstance(value, dict) and len(value) > MAX_CLASSES:
+        raise ValueError(f"has {len(value):,} entries, over the limit of {MAX_CLASSES:,} classes")
+    return {str(key): style or {} for key, style in value.items()} if isinstance(value, dict) else value
+
+
+class TrainingScene(Spec):
+    """A further scene to learn from."""
+
+    scene: SceneSettings
+    """As the recipe's own `scene`. Its bands are matched to that one's."""
+    labels: LabelSettings
+    """As the recipe's own `labels`, whose `samples` and `purity` hold for all."""
+
+
+class Recipe(Spec):
+    """A tiledclass recipe. Paths are relative to it."""
+
+    format_version: Literal[1] = 1
+    """Version of the recipe format."""
+    scene: SceneSettings
+    """The scene to learn from and to map."""
+    labels: LabelSettings | None = None
+    """The training labels. Only `--until features` can do without."""
+    training: Annotated[list[TrainingScene], OneOrMore] = []
+    """Further scenes with their labels, for one common model."""
+    validation: ValidationSettings = ValidationSettings()
+    """Reference labels, or how to hold some out."""
+    classes: Annotated[dict[str, ClassStyle], BeforeValidator(_text_keys)] = {}
+    """Names and colours, keyed by the labels' own values."""
+    segmentation: Segmentation | None = None
+    """Present: classify objects instead of pixels."""
+    features: Annotated[list[AnyFeature], OneOrMore, Field(min_length=1, max_length=200)] | None = None
+    """Default: chosen for the scene."""
+    classifier: ClassifierSettings = ClassifierSettings()
+    """Default: an RBF SVM that tunes itself."""
+    veto: Annotated[list[Veto], OneOrMore] = []
+    """Rules that forbid a class."""
+    smoothing: Smoothing | None = None
+    """Default: `scores` with the default features, else `none`."""
+    batch: Annotated[list[FilePath], OneOrMore] = []
+    """Scenes, globs or list files to map with the model afterwards, each into `scenes/<name>/`."""
+    output: Annotated[FilePath, Field(validate_default=True)] = "out"
+    """The folder for all results."""
+    compute: Compute = Compute()
+    """Where the work runs."""
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    """Seed of the sampling and the splits."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        shapes = [feature.kind for feature in self.features or () if isinstance(feature, ShapeFeature)]
+        if shapes and not self.segmentation:
+            raise ValueError(f"the feature {shapes[0]} describes objects; add segmentation, or remove it")
+        if self.segmentation and self.smoothing and self.smoothing.kind != "none":
+            raise ValueError("smoothing would cut across objects; remove it or segmentation")
+        if self.features and all(feature.part == "unused" for feature in self.features):
+            raise ValueError("every feature is unused; leave one for the classifier")
+        if self.validation.probability_sample and not self.validation.path:
+            raise ValueError("validation.probability_sample needs validation.path, a reference of its own")
+        return self

@@ -1,0 +1,1 @@
+"""Accuracy figures, and the pages and tables that show them."""

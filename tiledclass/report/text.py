@@ -1,0 +1,81 @@
+"""Results as plain text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+
+def percent(value: float | None) -> str:
+    return "-" if value is None else f"{100 * value:.1f}%"
+
+
+def decimal(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
+
+
+def hectares(square_metres: float | None) -> str:
+    return "-" if square_metres is None else f"{square_metres / 1e4:,.2f} ha"
+
+
+def size(count: float) -> str:
+    unit = next((u for u in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)) if count >= u[1]), ("kB", 1e3))
+    return f"{count / unit[1]:,.1f} {unit[0]}"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]], left: Sequence[int] = (0,)) -> str:
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(len(row[i]) for row in cells) for i in range(len(header))]
+    aligned = (
+        [c.ljust(w) if i in left else c.rjust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True))]
+        for row in cells
+    )
+    return "\n".join("  ".join(row).rstrip() for row in aligned)
+
+
+def accuracy_text(metrics: dict[str, Any], confusion: bool = False) -> str:
+    parts = []
+    classes = metrics["classes"]
+    if metrics["overall_accuracy"] is not None:
+        parts.append(
+            f"Overall accuracy {percent(metrics['overall_accuracy'])}, kappa {decimal(metrics['kappa'])}, "
+            f"macro F1 {decimal(metrics['macro_f1'])}\n{metrics['validation']['description']}"
+        )
+    if classes:
+        rows = [
+            [
+                c["name"],
+                c["code"],
+                percent(c["producers_accuracy"]),
+                percent(c["users_accuracy"]),
+                decimal(c["f1"]),
+                mapped_area(c),
+            ]
+            for c in classes
+        ]
+        parts.append(table(["class", "code", "producer's", "user's", "F1", "mapped"], rows))
+    if confusion and len(classes) <= 30:
+        rows = [[c["name"], *row] for c, row in zip(classes, metrics["confusion"], strict=True)]
+        parts.append(table(["reference \\ map", *(c["name"] for c in classes)], rows))
+    if adjusted := metrics.get("adjusted"):
+        rows = [[c["name"], adjusted_area(c)] for c in adjusted["classes"]]
+        overall = f"{percent(adjusted['overall_accuracy'])} ± {percent(adjusted['overall_accuracy_ci95'])}"
+        parts.append(
+            f"Adjusted for error, with 95% intervals: overall accuracy {overall}\n{table(['class', 'area'], rows)}"
+        )
+    if found := metrics.get("detection"):
+        rows = [[d["name"], d["reference"], d["found"], d["mapped"], d["false"]] for d in found]
+        parts.append(table(["class", "footprints", "found", "objects", "false"], rows))
+    return "\n\n".join(parts)
+
+
+def mapped_area(entry: dict[str, Any]) -> str:
+    return (
+        f"{entry['map_pixels']:,} px"
+        if entry["area_m2"] is None and entry["map_pixels"] is not None
+        else hectares(entry["area_m2"])
+    )
+
+
+def adjusted_area(entry: dict[str, Any]) -> str:
+    if entry["area_m2"] is None:
+        return f"{entry['pixels']:,.0f} ± {entry['pixels_ci95']:,.0f} px"
+    return f"{entry['area_m2'] / 1e4:,.2f} ± {hectares(entry['area_m2_ci95'])}"

@@ -1,0 +1,1 @@
+"""Tiles, and the one way to map work over them."""

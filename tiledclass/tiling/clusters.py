@@ -1,0 +1,139 @@
+"""Finding or starting the Dask cluster."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from tiledclass.errors import InputError, RunError, log
+from tiledclass.tiling.engine import Engine, no_workers
+from tiledclass.tiling.settings import Compute
+from tiledclass.version import __version__
+
+LOOPBACK = "127.0.0.1:0"
+
+_CONFIG = {
+    "distributed.admin.large-graph-warning-threshold": "1GB",  # samples travel once, on purpose
+    "distributed.admin.tick.limit": "1h",
+    "distributed.scheduler.allowed-failures": 10,  # pre-emption is no fault of the task
+    "distributed.worker.profile.enabled": False,  # its sampling takes the GIL a hundred times a second
+}
+
+
+def capacity(compute: Compute) -> tuple[int, int]:
+    """The cores that the settings promise, and the bytes of memory for each."""
+    from dask.system import CPU_COUNT
+    from dask.utils import parse_bytes
+    from distributed.system import MEMORY_LIMIT
+
+    cores = compute.workers or CPU_COUNT
+    memory = MEMORY_LIMIT // cores
+    if queue := compute.cluster:
+        cores, memory = queue.cores * queue.jobs, parse_bytes(queue.memory) // queue.cores
+    return cores, parse_bytes(compute.memory) if compute.memory else memory
+
+
+@contextmanager
+def start_engine(compute: Compute, scratch: Path) -> Iterator[Engine]:
+    """The named cluster; else the active client; else threads in this process."""
+    import dask
+    import distributed
+
+    cores, memory = capacity(compute)
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CONFIG))
+        client = None if compute.workers or compute.scheduler or compute.cluster else _active_client()
+        if client is None and not compute.scheduler and not compute.cluster:
+            cluster = stack.enter_context(_local_cluster(cores, scratch))
+            client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+            engine = Engine(client, cores, memory)
+        else:
+            if compute.cluster:
+                from tiledclass.tiling.jobqueue import job_cluster
+
+                cluster = stack.enter_context(job_cluster(compute.cluster, scratch))
+                client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+            elif compute.scheduler:
+                client = stack.enter_context(_connect(compute.scheduler, compute.patience))
+            engine = Engine(client, cores, memory, compute.patience)
+            _meet_workers(engine, compute)
+        try:
+            yield engine
+        finally:
+            engine.stop.set()
+
+
+def _active_client() -> Any:
+    import distributed
+
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
+
+
+def _local_cluster(cores: int, scratch: Path) -> Any:
+    """Threads start in a tenth of the time of processes, and the kernels release the GIL."""
+    import distributed
+    from distributed.comm import inproc
+
+    # Left to itself, Dask names in-process addresses after the route to a public DNS server.
+    inproc.global_manager._ip = "127.0.0.1"
+    return distributed.LocalCluster(
+        processes=False,
+        n_workers=1,
+        threads_per_worker=cores,
+        memory_limit=0,
+        local_directory=str(scratch),
+        silence_logs=logging.CRITICAL,
+        # Dask's HTTP servers cannot be turned off, and by default they listen on every interface.
+        dashboard_address=LOOPBACK,
+        worker_dashboard_address=LOOPBACK,
+        scheduler_kwargs={"dashboard": False},
+    )
+
+
+def _connect(scheduler: str, patience: float) -> Any:
+    import distributed
+
+    is_file = scheduler.startswith("/") or Path(scheduler).is_absolute()
+    deadline = time.monotonic() + patience
+    while (
+        is_file and not Path(scheduler).is_file()
+    ):  # a scheduler started beside us may not have written it yet
+        if time.monotonic() > deadline:
+            raise InputError(
+                f"The scheduler file {scheduler} did not appear in {patience:g} s. Check its path."
+            )
+        time.sleep(0.2)
+    try:
+        where = {"scheduler_file" if is_file else "address": scheduler}
+        return distributed.Client(**where, timeout=min(patience, 30), set_as_default=False)
+    except Exception as error:  # Dask raises many types here, by transport
+        raise RunError(
+            f"Cannot connect to the scheduler {scheduler}: {error.__cause__ or error}. Check that it runs; if it "
+            "uses TLS, give the certificates through Dask's distributed.comm.tls settings."
+        ) from None
+
+
+def _meet_workers(engine: Engine, compute: Compute) -> None:
+    client, deadline = engine.client, time.monotonic() + compute.patience
+    if not client.nthreads():
+        log.info(f"waiting up to {compute.patience:g} s for a worker")
+    while not client.nthreads():
+        if time.monotonic() > deadline:
+            raise no_workers(compute.patience)
+        time.sleep(0.2)
+    versions = client.get_versions(packages=["tiledclass"])
+    for name, found in {"the scheduler": versions["scheduler"], **versions["workers"]}.items():
+        if (version := found["packages"].get("tiledclass")) != __version__:
+            has = f"tiledclass {version}" if version else "no tiledclass"
+            raise InputError(f"On the cluster, {name} has {has}. Install version {__version__} there.")
+    if not compute.cluster:
+        engine.cores = sum(client.nthreads().values())
+        workers = client.scheduler_info()["workers"].values()
+        limits = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
+        if limits and not compute.memory:
+            engine.memory = min(limits)

@@ -1,0 +1,89 @@
+"""The wrapper in which every task runs on a worker."""
+
+import errno
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+from tiledclass.errors import InputError, RunError
+from tiledclass.version import __version__
+
+_lock = threading.Lock()
+_users = 0
+_limits: Any = None
+
+
+class Parcel:
+    """Keeps Dask from searching a value for keys and futures."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def itself(self) -> "Parcel":
+        return self
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What a worker must have in common with the client: the version, and files with their sizes."""
+
+    version: str = __version__
+    files: tuple[tuple[str, int], ...] = ()
+
+
+@lru_cache(maxsize=16)
+def verify(expected: Expectation) -> None:
+    where = f"A worker on {socket.gethostname()}"
+    if expected.version != __version__:
+        raise InputError(
+            f"{where} has tiledclass {__version__}, not {expected.version}. Install the same on all."
+        )
+    for name, size in expected.files:
+        if not Path(name).is_file() or Path(name).stat().st_size != size:
+            raise InputError(
+                f"{where} does not see {name} as this machine does. "
+                "Keep the inputs and the output folder on a shared file system, at the same paths."
+            )
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Dask owns the threads. The limit is the whole process's, so the last task out lifts it."""
+    global _users, _limits
+    with _lock:
+        if not _users:
+            _limits = _thread_pools().limit(limits=1, user_api="blas")
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limits.restore_original_limits()
+
+
+def perform(item: Parcel, function: Callable[[Any, Any], Any], shared: Parcel, expected: Expectation) -> Any:
+    """Foreseen errors return as values, which keeps Dask's tracebacks out of the logs."""
+    try:
+        verify(expected)
+        with one_blas_thread():
+            return Parcel(function(shared.value, item.value))
+    except (InputError, RunError, OSError, MemoryError) as error:
+        return error
+
+
+def is_full_disk(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
