@@ -74,6 +74,26 @@ def split_zip(path: str) -> tuple[str, str]:
     return path[len("/vsizip/") : end], path[end + 1 :]
 
 
+def _unreadable(path: str, box: Box, why: str) -> InputError:
+    return InputError(
+        f"Cannot read {box} of {path}: {why}. The file is truncated or damaged; fetch it again."
+    )
+
+
+def _require_whole(path: str, dataset: Any) -> None:
+    """GDAL takes a short ENVI file for a sparse one, and reads zeros."""
+    header = dataset.tags(ns="ENVI") if dataset.driver == "ENVI" and Path(path).is_file() else None
+    if header is not None and header.get("file_compression", "0") == "0":
+        planes = 1 if header.get("interleave", "bsq").lower() == "bsq" else dataset.count
+        row = dataset.width * planes * np.dtype(dataset.dtypes[0]).itemsize
+        rows = (Path(path).stat().st_size - int(header.get("header_offset", 0))) // row
+        first = max(rows - dataset.height * (dataset.count // planes - 1), 0)
+        if first < dataset.height:
+            raise _unreadable(
+                path, Box(first, 0, dataset.height, dataset.width), "it is shorter than its header says"
+            )
+
+
 @dataclass(frozen=True)
 class Raster:
     """A raster that tasks can carry. Each thread keeps it open, so that strips are decoded once."""
@@ -83,6 +103,7 @@ class Raster:
 
     @classmethod
     def of(cls, path: str, dataset: Any) -> "Raster":
+        _require_whole(path, dataset)
         stats = [Path(name).stat() for name in files_of(dataset)]
         return cls(path, tuple((stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats))
 
@@ -93,9 +114,7 @@ class Raster:
             with environment():
                 values = (dataset.read_masks if masks else dataset.read)(indexes, window=box.window)
         except ERRORS as error:
-            raise InputError(
-                f"Cannot read {box} of {self.path}: {cause(error)}. The file is truncated or damaged; fetch it again."
-            ) from None
+            raise _unreadable(self.path, box, cause(error)) from None
         handles[self] = dataset
         if len(handles) > OPEN_FILES:
             handles.popitem(last=False)[1].close()

@@ -111,10 +111,11 @@ def _class_of_layers(
         if name and len({identity(value) for value in layer.fields[name]} - {None}) > 1:
             raise _which_layer(path, layers, key)
     chosen = guess_field(path, fields, key, identifiers=False)
+    own = [{identity(value) for value in layer.fields.get(chosen or "", [None])} for layer in layers]
     if (
         chosen
-        and all(identity(value) is not None for value in fields[chosen])
-        and len(set(fields[chosen])) > 1
+        and all(len(values) == 1 and None not in values for values in own)
+        and len(set().union(*own)) > 1
     ):
         return chosen, fields[chosen]
     warn(f"Each layer of {path} is taken as one class: {listing(layer.name for layer in layers)}.")

@@ -1,8 +1,10 @@
 """Writing objects to a GeoPackage."""
 
+import shutil
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import shapely
@@ -10,6 +12,7 @@ import shapely
 from tiledclass.io.files import replacing
 from tiledclass.io.geotiff import gdal_writing
 from tiledclass.io.grid import Grid
+from tiledclass.io.vectors import looks_like_uri
 
 BATCH = 30_000
 
@@ -35,7 +38,12 @@ def write_objects(
     from pyogrio.raw import write
 
     warnings.filterwarnings("ignore", "'crs' was not provided")
-    with replacing(path) as aside, gdal_writing(path, (DataLayerError, DataSourceError)):
+    with (
+        replacing(path) as aside,
+        TemporaryDirectory() as detour,
+        gdal_writing(path, (DataLayerError, DataSourceError)),
+    ):
+        target = Path(detour) / path.name if looks_like_uri(aside) else aside
         for batch in _batches(outlines):
             ids, polygons = (np.concatenate(column) for column in zip(*batch, strict=True))
             placed = shapely.transform(
@@ -49,5 +57,6 @@ def write_objects(
                 "crs": grid.world_crs,
             }
             # Version 1.2 opens without a warning in the GDAL of older QGIS releases.
-            options |= {"append": True} if aside.exists() else {"dataset_options": {"VERSION": "1.2"}}  # type: ignore[dict-item]
-            write(str(aside), shapely.to_wkb(placed), columns, ["id", *fields], **options)
+            options |= {"append": True} if target.exists() else {"dataset_options": {"VERSION": "1.2"}}  # type: ignore[dict-item]
+            write(str(target), shapely.to_wkb(placed), columns, ["id", *fields], **options)
+        shutil.move(target, aside)

@@ -36,10 +36,15 @@ class VectorLayer:
     crs: str | None
 
 
+def looks_like_uri(path: str | Path) -> bool:
+    """pyogrio would cut such a path short."""
+    return any(mark in str(path) for mark in "!;")
+
+
 def _gdal_path(path: str) -> str:
     """A zip's Shapefile may lie in a folder inside it."""
     if not path.lower().endswith(".zip") or not zipfile.is_zipfile(path):
-        return path
+        return f"/vsisubfile/0,{path}" if looks_like_uri(path) else path
     with zipfile.ZipFile(path) as archive:
         members = [
             name

@@ -10,8 +10,6 @@ from sklearn.model_selection import StratifiedGroupKFold
 
 from tiledclass.learn.sampling import position_hash
 
-BLOCKS = 36  # over the labels' extent, unless the gap needs them larger
-
 
 @dataclass
 class Split:
@@ -27,7 +25,8 @@ def _groupings(rows: np.ndarray, gap: int) -> Iterator[tuple[str, int, np.ndarra
     y, x = rows["y"].astype(np.int64), rows["x"].astype(np.int64)
     scene = rows["scene"].astype(np.int64) << 50
     extent = sum((np.ptp(y[scene == s]) + 1) * (np.ptp(x[scene == s]) + 1) for s in np.unique(scene))
-    size = max(int(np.sqrt(extent / BLOCKS)), 6 * gap, 8)
+    # About 36 blocks; down to 16 where the gap would eat too much of each.
+    size = max(int(np.clip(6 * gap, np.sqrt(extent / 36), np.sqrt(extent / 16))), 8)
     drawn = rows["group"] >= 0
     for attempt in range(12):
         blocks = scene + (y // size << 24) + x // size

@@ -16,6 +16,7 @@ C_POWERS = (-1, 2, 5, 8, 11)
 LINEAR_C_POWERS = (-7, -4, -1, 2, 5)
 GAMMA_POWERS = {"poly": (-6, -4, -2, 0), "sigmoid": (-10, -8, -6, -4, -2)}
 DISTANCE_POWERS = (-6, -4, -2, 0, 2, 4)
+MIXES = (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
 STEPS = {"C": 2**1.5, "gamma": 2.0, "gamma_spatial": 2.0}
 
 
@@ -43,7 +44,7 @@ class Grid:
                 coarse[name] = [unit * 2.0**p for p in GAMMA_POWERS.get(kind, DISTANCE_POWERS)]
                 self.usual[name] = unit / 4
         if len(terms) == 2:
-            self.given["mu"], coarse["mu"], self.usual["mu"] = settings.mu, [0.2, 0.5, 0.8], 0.5
+            self.given["mu"], coarse["mu"], self.usual["mu"] = settings.mu, [0.5], 1.0
         self.axes = {name: self.given[name] or [float(f"{v:.4g}") for v in coarse[name]] for name in coarse}
         # The two gammas move together at first, or the grid would have four dimensions.
         self.tied = len(terms) == 2 and not settings.gamma_spatial
@@ -55,6 +56,10 @@ class Grid:
             cell["gamma_spatial"] = self.axes["gamma_spatial"][self.axes["gamma"].index(cell["gamma"])]
         return cells
 
+    def mixes(self, best: Cell) -> list[Cell]:
+        """An automatic mu gets a sweep of its own, at the best coarse cell."""
+        return [best | {"mu": mu} for mu in MIXES] if "mu" in best and not self.given["mu"] else [best]
+
     def fine(self, best: Cell) -> list[Cell]:
         """Neighbours of the best cell along the automatic axes."""
 
@@ -65,15 +70,16 @@ class Grid:
 
         moves = [{"C": c, "gamma": g} for c, g in product(near("C"), near("gamma"))]
         moves += [{"gamma_spatial": g} for g in near("gamma_spatial")]
-        cells = [best | _rounded({n: best[n] * f for n, f in move.items() if f != 1}) for move in moves]
-        if "mu" in best and not self.given["mu"]:
-            cells += [best | {"mu": round(best["mu"] + step, 1)} for step in (-0.2, -0.1, 0.1, 0.2)]
-        return cells
+        return [best | _rounded({n: best[n] * f for n, f in move.items() if f != 1}) for move in moves]
 
     def oddness(self, cell: Cell) -> float:
-        """Octaves from the usual cell, to settle near ties."""
+        """Octaves from the usual cell, to settle near ties.
+
+        The spatial part must earn its weight: labels seldom cover the borders between classes, where
+        windows mislead.
+        """
         octaves = sum(abs(math.log2(cell[name] / self.usual[name])) for name in cell if name != "mu")
-        return octaves + abs(cell.get("mu", 0.5) - 0.5)
+        return octaves + 10 * (1 - cell.get("mu", 1))
 
 
 def edges(best: Cell, cells: Sequence[Cell]) -> list[str]:

@@ -161,7 +161,7 @@ class Machine(Classifier):
         coefficients = sparse.csr_array(rows, shape=(count, len(vectors)))
         coefficients.check_format(full_check=True)
         width = len(scaling.scale)
-        if vectors.shape[1:] != (width,) or intercepts.shape != (count,) or not coefficients.nnz:
+        if vectors.shape[1:] != (width,) or intercepts.shape != (count,) or np.diff(rows[2]).min() < 1:
             raise ValueError("its arrays do not fit together")
         if (
             len(terms) not in (1, 2)

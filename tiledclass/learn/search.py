@@ -110,7 +110,9 @@ def search(contest: Contest, grid: Grid, mapper: Mapper) -> tuple[Cell, dict[str
             running = hopeful[: max(6, len(running) // 3)]
         return running[0]
 
-    best = cells[race(grid.fine(cells[race(grid.coarse())]))]
+    best = cells[race(grid.coarse())]
+    best = cells[race(grid.mixes(best))]
+    best = cells[race(grid.fine(best))]
     tried = [
         cell | {"accuracy": float(np.concatenate(own).mean()), "folds": len(own)}
         for cell, own in zip(cells, hits, strict=True)

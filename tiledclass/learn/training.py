@@ -43,7 +43,7 @@ class Lesson:
         rows = self.scaling.rows(self.samples)
         grid = Grid(self.settings, self.terms, rows)
         self.cell = min(grid.coarse(), key=grid.oddness)
-        if len(grid.coarse()) > 1:
+        if len(grid.coarse()) > 1 or len(grid.mixes(self.cell)) > 1:
             chosen, folds = trial()
             labels = self.labels[chosen]
             if folds := [(train, test) for train, test in folds if np.ptp(labels[train]) and len(test)]:

@@ -18,7 +18,7 @@ from tiledclass.learn.smoothing import Smoothing
 from tiledclass.objects.colors import ColorSpace
 from tiledclass.pipeline.matching import open_like, origin_of
 from tiledclass.pipeline.sizing import Workload
-from tiledclass.recipe.defaults import default_features
+from tiledclass.recipe.defaults import default_features, default_smoothing, is_coarse
 from tiledclass.recipe.loading import Source
 from tiledclass.recipe.schema import Recipe
 
@@ -71,9 +71,10 @@ def make_plan(recipe: Recipe, source: Source, labelled: bool = True) -> Plan:
     except UnknownSceneBand as error:
         raise source.error(["scene", "bands"], str(error)) from None
     note_unnamed(scene)
-    stack = build_stack(recipe, source, scene)
+    coarse = is_coarse(len(scene.bands), origin_of(scene).pixel_size)
+    stack = build_stack(recipe, source, scene, coarse)
     smoothing = recipe.smoothing or Smoothing(
-        kind="none" if recipe.features or recipe.segmentation else "scores"
+        **({} if recipe.features or recipe.segmentation else default_smoothing(coarse))
     )
     recipe = recipe.model_copy(update={"features": stack.features, "smoothing": smoothing})
     if recipe.compute.store_cube is not False:
@@ -97,9 +98,9 @@ def make_plan(recipe: Recipe, source: Source, labelled: bool = True) -> Plan:
     return Plan(recipe, source, scenes, labels, reference, legend, stack)
 
 
-def build_stack(recipe: Recipe, source: Source, scene: Scene) -> FeatureStack:
+def build_stack(recipe: Recipe, source: Source, scene: Scene, coarse: bool) -> FeatureStack:
     objects, bands = recipe.segmentation is not None, Bands(scene.names)
-    features: Any = recipe.features or default_features(scene.names, objects)
+    features: Any = recipe.features or default_features(scene.names, coarse, objects)
     stack = FeatureStack(bands=scene.names, features=features)
     count = 0
     for index, feature in enumerate(stack.features):

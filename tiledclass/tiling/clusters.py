@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tiledclass.errors import InputError, RunError, log
+from tiledclass.io.files import read_record
 from tiledclass.tiling.engine import Engine, no_workers
 from tiledclass.tiling.settings import Compute
 from tiledclass.version import __version__
@@ -95,25 +96,38 @@ def _local_cluster(cores: int, scratch: Path) -> Any:
     )
 
 
-def _connect(scheduler: str, patience: float) -> Any:
-    import distributed
-
-    is_file = scheduler.startswith("/") or Path(scheduler).is_absolute()
+def _address(scheduler: str, patience: float) -> str:
+    if not Path(scheduler).is_absolute():
+        return scheduler
     deadline = time.monotonic() + patience
-    while (
-        is_file and not Path(scheduler).is_file()
-    ):  # a scheduler started beside us may not have written it yet
+    # A scheduler that was started beside us may not have written its file yet.
+    while not (address := read_record(Path(scheduler)).get("address")):
+        if Path(scheduler).exists() and time.time() - Path(scheduler).stat().st_mtime > 5:
+            raise InputError(
+                f"{scheduler} is no scheduler file. Give the one from `dask scheduler --scheduler-file`."
+            )
         if time.monotonic() > deadline:
             raise InputError(
                 f"The scheduler file {scheduler} did not appear in {patience:g} s. Check its path."
             )
         time.sleep(0.2)
+    return str(address)
+
+
+def _connect(scheduler: str, patience: float) -> Any:
+    import distributed
+
+    address = _address(scheduler, patience)
     try:
-        where = {"scheduler_file" if is_file else "address": scheduler}
-        return distributed.Client(**where, timeout=min(patience, 30), set_as_default=False)
+        if (
+            address.startswith("tls://")
+            and not distributed.Security().get_connection_args("client")["ssl_context"]
+        ):
+            raise ValueError("it uses TLS, and no certificate is configured")
+        return distributed.Client(address, timeout=min(patience, 30), set_as_default=False)
     except Exception as error:  # Dask raises many types here, by transport
         raise RunError(
-            f"Cannot connect to the scheduler {scheduler}: {error.__cause__ or error}. Check that it runs; if it "
+            f"Cannot connect to the scheduler {address}: {error.__cause__ or error}. Check that it runs; if it "
             "uses TLS, give the certificates through Dask's distributed.comm.tls settings."
         ) from None
 

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from tiledclass.errors import InputError, warn
 from tiledclass.tiling.settings import JobQueue
@@ -28,6 +28,14 @@ def _job_class(queue: JobQueue) -> Any:
     base: Any = getattr(getattr(dask_jobqueue, queue.kind), _JOBS[queue.kind])
 
     class Job(base):
+        refusals: ClassVar[list[str]] = []
+
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except RuntimeError as error:  # raised in Dask's event loop, it would reach nobody
+                self.refusals.append(" ".join(str(error).split("stderr:")[-1].split()))
+
         def __init__(self, *args: Any, security: Any = None, interface: Any = None, **options: Any) -> None:
             # Both reach the script through `_options`, quoted.
             super().__init__(*args, **options)
@@ -116,6 +124,10 @@ def _security(scratch: Path) -> Any:
     return Security(require_encryption=True, tls_ca_file=str(files["ca_file"]), **roles)
 
 
+async def _submitted(cluster: Any) -> None:
+    await cluster
+
+
 @contextmanager
 def job_cluster(queue: JobQueue, scratch: Path) -> Iterator[Any]:
     """Leaving it cancels every job, queued or running."""
@@ -147,15 +159,13 @@ def job_cluster(queue: JobQueue, scratch: Path) -> Iterator[Any]:
                 "The scheduler listens on loopback, which other nodes cannot reach. Set compute.cluster.interface or host."
             )
         cluster.scale(jobs=1 if queue.adaptive else queue.jobs)
-        try:
-            cluster.sync(
-                cluster._correct_state
-            )  # submits now, so that a refusal is an error and not a long wait
-        except RuntimeError as error:
-            refusal = " ".join(str(error.__cause__ or error).split("stderr:")[-1].split())
+        cluster.sync(_submitted, cluster)
+        if not any(own.job_id for own in cluster.workers.values()):
             raise InputError(
-                f"{command} refused the job: {refusal}. `tiledclass check` prints the script."
-            ) from None
+                f"{command} refused the job: {job.refusals[0]}. `tiledclass check` prints the script."
+            )
+        if job.refusals:
+            warn(f"{command} refused some of the jobs: {job.refusals[0]}.")
         if queue.adaptive:
             cluster.adapt(minimum_jobs=1, maximum_jobs=queue.jobs, wait_count=60)
         yield cluster

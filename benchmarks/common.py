@@ -1,0 +1,109 @@
+"""What the benchmarks share: data, clocks and tables."""
+
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+import psutil
+import rasterio
+
+import tiledclass.io.gdal  # noqa: F401  # silences warnings about scenes without georeferencing
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = Path(os.environ.get("TILEDCLASS_DATA", ROOT.parent / "shared" / "data"))
+SAMPLE = Path(str(resources.files("tiledclass"))) / "sample"
+COMMAND = [sys.executable, "-m", "tiledclass"]
+
+
+def scratch():
+    return tempfile.TemporaryDirectory(prefix="tiledclass-benchmark-")
+
+
+def write_raster(path, values, **profile):
+    values = values[None] if values.ndim == 2 else values
+    shape = dict(zip(("count", "height", "width"), values.shape, strict=True))
+    with rasterio.open(path, "w", "GTiff", dtype=values.dtype, tiled=True, **shape, **profile) as out:
+        out.write(values)
+    return path
+
+
+def read_raster(path):
+    with rasterio.open(path) as dataset:
+        return dataset.read()
+
+
+def training_sets(folder):
+    """Scenes with their training labels only."""
+    pines = np.load(DATA / "indian-pines/Indian_pines_corrected.npy").transpose(2, 0, 1)
+    truth = np.load(DATA / "indian-pines/Indian_pines_gt.npy").astype("uint8")
+    chiapas = {"path": DATA / "chiapas/LE70220491999322EDC01_stack.gtif", "bands": list(range(1, 8))}
+    return {
+        "zurich": (DATA / "zurich/scene.tif", DATA / "zurich/train.tif"),
+        "dubai": (DATA / "dubai/scene.tif", DATA / "dubai/train.tif"),
+        "chiapas": (chiapas, DATA / "chiapas/training_data.shp"),
+        "indian-pines": (
+            write_raster(folder / "pines.tif", pines),
+            write_raster(folder / "truth.tif", truth, nodata=0),
+        ),
+        "sample": (SAMPLE / "scene.tif", SAMPLE / "labels.geojson"),
+    }
+
+
+def seconds(function, repeats=1):
+    """The median of some runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def execute(*command, **environment):
+    """Run a program. Gives its seconds, and the most bytes that it and its children held at once."""
+    with tempfile.TemporaryFile() as log:
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen(list(map(str, command)), env=os.environ | environment, stdout=log, stderr=log)
+        while True:
+            try:
+                process.wait(0.1)
+                break
+            except (subprocess.TimeoutExpired, psutil.TimeoutExpired):
+                peak = max(peak, _resident(process))
+        elapsed = time.perf_counter() - start
+        if process.returncode:
+            log.seek(0)
+            raise SystemExit(f"{' '.join(map(str, command))} failed:\n{log.read().decode()[-2000:]}")
+    return elapsed, peak
+
+
+def _resident(process):
+    try:
+        return sum(member.memory_info().rss for member in [process, *process.children(recursive=True)])
+    except psutil.Error:
+        return 0
+
+
+def hardware():
+    info = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
+    name = next(
+        (line.split(":")[1].strip() for line in info if line.startswith("model name")), platform.processor()
+    )
+    return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,0 +1,79 @@
+"""The pages, in a real browser."""
+
+import io
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from tests.helpers import write_raster, write_vector
+
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+NAMES = ["<script>document.title='run'</script>", "=1+1", 'a&b"><img src=x>']
+
+
+@pytest.fixture
+def page():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not chromium:
+        pytest.skip("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
+        yield browser.new_page(viewport={"width": 1100, "height": 1400}, offline=True)
+        browser.close()
+
+
+@pytest.mark.parametrize("segmentation", [None, "watershed"])
+def test_the_report_is_whole_offline_and_swipes(fields, page, segmentation):
+    labels = write_vector(fields.folder / "l.gpkg", fields.polygons, cover=np.repeat(NAMES, 4).tolist())
+    metrics = fields.run(
+        labels=labels,
+        classifier={"C": [1, 10], "gamma": [0.1, 1]},
+        validation=write_raster(fields.folder / "truth.tif", fields.truth),
+        classes={"=1+1": {"color": "#ff00ff"}},
+        segmentation=segmentation and {"method": segmentation, "merge_distance": 0, "min_size": 10},
+    )
+    requests, errors = [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("pageerror", errors.append)
+    page.on("console", lambda message: errors.append(message.text))
+    page.goto(address := (fields.out / "report.html").as_uri())
+    assert [url for url in requests if not url.startswith("data:")] == [address] and not errors
+    assert page.title() == "Land cover of scene.tif"
+    assert page.locator(".legend > span").all_inner_texts() == NAMES
+    assert page.inner_text("#accuracy") == f"{100 * metrics['overall_accuracy']:.1f}%"
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+    assert page.locator("#confusion tr").nth(1).locator("td").all_inner_texts()[1:] == [
+        f"{n:,}" for n in metrics["confusion"][0]
+    ]
+    assert page.locator("#search .chosen").count() == 1 and page.locator("#labels tr").count() == 4
+    assert "classify" in page.inner_text("#timings")
+
+    def middle_after_a_click_at(share):
+        swipe = page.locator(".swipe")
+        swipe.click(position={"x": swipe.bounding_box()["width"] * share, "y": 50})
+        picture = Image.open(io.BytesIO(swipe.screenshot())).convert("RGB")
+        return picture.getpixel((picture.width // 2, picture.height // 2))
+
+    assert middle_after_a_click_at(0.1) == (255, 0, 255) != middle_after_a_click_at(0.9)
+    page.set_viewport_size({"width": 380, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_the_report_of_a_large_noisy_scene_stays_small(fields):
+    noise = np.random.default_rng(0).integers(100, 1200, (3, 2400, 2400), "uint16")
+    noise[:, :96, :120] = fields.values
+    fields.run(
+        scene=write_raster(fields.folder / "large.tif", noise), features="spectral", classifier="min_distance"
+    )
+    assert (fields.out / "report.html").stat().st_size < 4e6
