@@ -55,13 +55,13 @@ def test_tuning_never_sees_the_hold_out_and_the_final_model_sees_all(fields, mon
     monkeypatch.setattr(training, "learn", spy)
     metrics = fields.run(classifier={"C": [1, 10]}, compute={"workers": 1})
     assert (
-        metrics["validation"] | {"unit": "polygon", "gap": 2, "rounds": 4, "pixels": 960}
+        metrics["validation"] | {"unit": "polygon", "gap": 2, "rounds": 6, "pixels": 960}
         == metrics["validation"]
     )
     assert len(tuned[0]) == len(seen["values"]) == 960  # so every validation pixel is a sample too
     for index, rows in enumerate(tuned[1:]):
         held = seen["values"][seen["split"].part == index]
-        assert len(held) == 240
+        assert len(held) == 160
         assert not set(map(bytes, held)) & set(map(bytes, rows))
 
 

@@ -59,6 +59,15 @@ class FeatureStack(Spec):
         learnt = [f.calibrate(bands.evaluate(channel, sample, ranges)) for f, channel in self.steps()]
         return self.model_copy(update={"ranges": ranges, "calibrations": learnt})
 
+    def narrowed(self, halo: int) -> Self:
+        """With the features that reach further left unused."""
+        wide = [isinstance(feature, PixelFeature) and feature.halo > halo for feature in self.features]
+        features = [
+            f.model_copy(update={"part": "unused"} if w else {})
+            for f, w in zip(self.features, wide, strict=True)
+        ]
+        return self.model_copy(update={"features": features})
+
     def is_calibrated(self) -> bool:
         """Whether every step has as many numbers as it needs: the kernels check no bounds."""
         needed = [len(feature.calibrate(np.arange(2.0))) for feature, _ in self.steps()]

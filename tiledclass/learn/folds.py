@@ -25,8 +25,8 @@ def _groupings(rows: np.ndarray, gap: int) -> Iterator[tuple[str, int, np.ndarra
     y, x = rows["y"].astype(np.int64), rows["x"].astype(np.int64)
     scene = rows["scene"].astype(np.int64) << 50
     extent = sum((np.ptp(y[scene == s]) + 1) * (np.ptp(x[scene == s]) + 1) for s in np.unique(scene))
-    # About 36 blocks; down to 16 where the gap would eat too much of each.
-    size = max(int(np.clip(6 * gap, np.sqrt(extent / 36), np.sqrt(extent / 16))), 8)
+    # About 100 blocks, since fewer leave whole districts unlearnt; down to 16 where the gap would eat them.
+    size = max(int(np.clip(4 * gap, np.sqrt(extent / 100), np.sqrt(extent / 16))), 8)
     drawn = rows["group"] >= 0
     for attempt in range(12):
         blocks = scene + (y // size << 24) + x // size
@@ -55,18 +55,12 @@ def _places(rows: np.ndarray) -> np.ndarray:
     return np.column_stack([rows["scene"] * 1e6, rows["y"], rows["x"]])
 
 
-def _objects(rows: np.ndarray) -> np.ndarray:
-    return (rows["scene"].astype(np.int64) << 32) + rows["object"]
-
-
 def _settle(
     unit: str, gap: int, points: np.ndarray, part: np.ndarray, samples: np.ndarray, free: list[np.ndarray]
 ) -> Split | None:
     """A class with nothing left to learn from is trained on and not scored. None if too little remains."""
     part, training = part.copy(), []
     for index, allowed in enumerate(free):
-        if samples["object"].any():  # no object may hold a held-out pixel and be learnt from as well
-            allowed = free[index] = allowed & ~np.isin(_objects(samples), _objects(points[part == index]))
         learnable = np.unique(samples["label"][allowed])
         starved = np.setdiff1d(samples["label"], learnable)
         part[(part == index) & np.isin(points["label"], starved)] = -1

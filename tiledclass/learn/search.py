@@ -113,9 +113,11 @@ def search(contest: Contest, grid: Grid, mapper: Mapper) -> tuple[Cell, dict[str
     best = cells[race(grid.coarse())]
     best = cells[race(grid.mixes(best))]
     best = cells[race(grid.fine(best))]
-    tried = [
-        cell | {"accuracy": float(np.concatenate(own).mean()), "folds": len(own)}
-        for cell, own in zip(cells, hits, strict=True)
-    ]
+    winner = hits[cells.index(best)]
+    tried = []
+    for cell, own in zip(cells, hits, strict=True):
+        # Folds differ in difficulty, so a cell that dropped out compares only on the folds that it ran.
+        accuracy, rival = (float(np.concatenate(scored).mean()) for scored in (own, winner[: len(own)]))
+        tried.append(cell | {"accuracy": accuracy, "folds": len(own), "behind": rival - accuracy})
     record = {"samples": len(contest.rows), "folds": len(contest.folds), "cells": tried}
-    return best, record | {"on_edge": edges(best, cells)}
+    return best, record | {"accuracy": tried[cells.index(best)]["accuracy"], "on_edge": edges(best, cells)}

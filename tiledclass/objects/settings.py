@@ -11,9 +11,7 @@ MAX_CANDIDATES = 256
 DEFAULTS: dict[str, dict[str, float]] = {
     "mean_shift": {
         "spatial_bandwidth": 7,
-        "range_bandwidth": 4.0,
-        "threshold": 0.01,
-        "merge_distance": 4.0,
+        "range_bandwidth": 3.0, "threshold": 0.01, "merge_distance": 3.0,
         "min_size": 30,
     },
     "watershed": {"window": 3, "merge_distance": 4.0, "min_size": 30},
@@ -37,13 +35,13 @@ class Segmentation(Spec):
     spatial_bandwidth: Annotated[list[Annotated[int, Field(ge=1, le=42)]], OneOrMore, _Some] | None = None
     """Mean shift: radius of the window in pixels. Default: 7."""
     range_bandwidth: Annotated[list[Annotated[float, Field(ge=1e-6, le=1e5)]], OneOrMore, _Some] | None = None
-    """Mean shift: standard deviation of the colour kernel. Default: 4."""
+    """Mean shift: standard deviation of the colour kernel. Default: 3."""
     threshold: Annotated[list[Positive], OneOrMore, _Some] | None = None
     """Mean shift: stop when the squared step, in bandwidths, is under this. Default: 0.01."""
     window: Annotated[list[Window], OneOrMore, _Some] | None = None
     """Watershed: width of the local variance. Default: 3."""
     merge_distance: Annotated[list[Annotated[float, Field(ge=0, le=1e12)]], OneOrMore, _Some] | None = None
-    """Neighbours whose mean colours are closer than this merge. Default: 4."""
+    """Neighbours whose mean colours are closer than this merge. Default: 3 for mean shift, 4 for watershed."""
     min_size: Annotated[list[Annotated[int, Field(ge=1, le=10**9)]], OneOrMore, _Some] | None = None
     """Smaller segments join their most similar neighbour. Default: 30 pixels."""
 

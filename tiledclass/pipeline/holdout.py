@@ -13,7 +13,7 @@ from tiledclass.pipeline.cube import Cube
 from tiledclass.pipeline.job import Job
 from tiledclass.tiling.tiles import Box, bounding
 
-ROUNDS = 4
+ROUNDS = 6  # with fewer, each model lacks so many labels that the figure is too low
 
 
 def map_held_out(

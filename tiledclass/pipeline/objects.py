@@ -16,7 +16,7 @@ from tiledclass.learn import sampling
 from tiledclass.learn.smoothing import INVALID
 from tiledclass.model import ModelFile, vote
 from tiledclass.objects.descriptors import describe_block, gather_table
-from tiledclass.objects.labelling import label_objects
+from tiledclass.objects.labelling import label_objects, overlap_keys
 from tiledclass.pipeline.census import Census, Ground
 from tiledclass.pipeline.cube import Cube, values_at
 from tiledclass.pipeline.job import Job, Site
@@ -73,7 +73,7 @@ def label(
         for number, (site, labels, own) in enumerate(zip(sites, plan.labels, segments, strict=True)):
             ground = Ground.of(number, site.scene, labels, census.legend, plan.recipe.seed)
             found = job.engine.map(_overlap_block, (ground, own.store), ground.blocks, job.label("labels"))
-            overlaps, counts = _by_object_and_class(
+            overlaps, counts = _pooled(
                 *(np.concatenate(column) for column in zip(*found, strict=True))
             )
             if len(overlaps):
@@ -114,12 +114,12 @@ def _overlap_block(shared: tuple[Ground, Store], block: Box) -> tuple[np.ndarray
     y, x = np.nonzero((index >= 0) & (segments > 0))
     rows = ground.points(block, y, x, index, parts, ground.keys(block, y, x))
     rows["object"] = segments[y, x]
-    return _by_object_and_class(rows, np.ones(len(rows), np.int64))
+    return _pooled(rows, np.ones(len(rows), np.int64))
 
 
-def _by_object_and_class(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One row for each object and class, the one with the lowest key, and the sum of their counts."""
-    pairs, inverse = np.unique(rows["object"].astype(np.int64) << 16 | rows["label"], return_inverse=True)
+def _pooled(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One row for each object, class and cell, the one with the lowest key, and the sum of their counts."""
+    pairs, inverse = np.unique(overlap_keys(rows), return_inverse=True)
     lowest = np.full(len(pairs), np.iinfo(np.uint64).max, np.uint64)
     np.minimum.at(lowest, inverse, rows["key"])
     first = np.empty(len(pairs), np.int64)

@@ -34,6 +34,7 @@ class Plan:
     reference: Labels | None
     legend: list[MapClass]
     stack: FeatureStack  # not yet calibrated
+    may_narrow: bool = False  # whether the search may leave the default's wide windows unused
 
     @property
     def folder(self) -> Folder:
@@ -76,6 +77,8 @@ def make_plan(recipe: Recipe, source: Source, labelled: bool = True) -> Plan:
     smoothing = recipe.smoothing or Smoothing(
         **({} if recipe.features or recipe.segmentation else default_smoothing(coarse))
     )
+    searched = recipe.classifier.method == "svm" and not recipe.classifier.gamma
+    may_narrow = searched and not recipe.features and not recipe.segmentation
     recipe = recipe.model_copy(update={"features": stack.features, "smoothing": smoothing})
     if recipe.compute.store_cube is not False:
         Workload(scene, stack, 0).check_disk(Folder(Path(recipe.output)))
@@ -95,7 +98,7 @@ def make_plan(recipe: Recipe, source: Source, labelled: bool = True) -> Plan:
         reference = open_labels(
             recipe.validation.model_copy(update={"background": background}), scene.grid, "validation", usual
         )
-    return Plan(recipe, source, scenes, labels, reference, legend, stack)
+    return Plan(recipe, source, scenes, labels, reference, legend, stack, may_narrow)
 
 
 def build_stack(recipe: Recipe, source: Source, scene: Scene, coarse: bool) -> FeatureStack:

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from tiledclass.features.stack import FeatureStack
 from tiledclass.io.files import content_digest, read_record, write_file, write_json
 from tiledclass.io.folder import WORK, Folder
 from tiledclass.objects.settings import Segmentation
@@ -17,11 +18,12 @@ HEADER = """\
 
 
 def write_resolved(
-    folder: Folder, plan: Plan, segmentation: Segmentation | None, cell: dict[str, float]
+    folder: Folder, plan: Plan, stack: FeatureStack, segmentation: Segmentation | None, cell: dict[str, float]
 ) -> None:
     recipe, scene = plan.recipe, plan.scenes[0]
     values: dict[str, Any] = recipe.plain()
     values["scene"] |= {"bands": {band.name: band.number for band in scene.bands}}
+    values["features"] = [feature.plain() for feature in stack.features]
     values["smoothing"] = plan.smoothing.plain()
     values["validation"]["gap"] = plan.gap
     values["classifier"] |= cell

@@ -54,11 +54,13 @@ def run_recipe(
             prepared = compute_features(job, plan, prepared)
             metrics = _feature_metrics(plan, prepared)
             if until == "features":
-                write_resolved(job.folder, plan, prepared.segmentation, {})
+                write_resolved(job.folder, plan, plan.stack, prepared.segmentation, {})
                 return _stop_early(job, prepared, metrics, warnings)
             trained = train_model(job, plan, prepared)
             file = ModelFile.of(trained.model, job.folder.claim("model.npz"))
-            write_resolved(job.folder, plan, prepared.segmentation, trained.model.parameters)
+            write_resolved(
+                job.folder, plan, trained.model.design.stack, prepared.segmentation, trained.model.parameters
+            )
             metrics |= _training_metrics(plan, prepared, trained)
             if until == "train":
                 return _stop_early(job, prepared, metrics, warnings)
@@ -106,7 +108,11 @@ def _feature_metrics(plan: Plan, prepared: Prepared) -> dict[str, Any]:
 def _training_metrics(plan: Plan, prepared: Prepared, trained: Trained) -> dict[str, Any]:
     assert prepared.census
     settings, model = plan.recipe.classifier, trained.model
-    parameters: dict[str, Any] = {"method": settings.method}
+    parts = model.design.stack.columns(bool(prepared.objects))[1]
+    parameters: dict[str, Any] = {
+        "method": settings.method,
+        "features_used": len(parts) - parts.count("unused"),
+    }
     if settings.method == "svm":
         parameters |= {
             "kernel": settings.kernel,

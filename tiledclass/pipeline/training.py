@@ -19,7 +19,7 @@ from tiledclass.pipeline.census import Census, take_census
 from tiledclass.pipeline.cube import Cube, open_cube, values_at
 from tiledclass.pipeline.holdout import ROUNDS, describe_split, map_held_out
 from tiledclass.pipeline.job import Job, Site
-from tiledclass.pipeline.learning import learn, split_labels
+from tiledclass.pipeline.learning import NARROW_HALO, learn, split_labels
 from tiledclass.pipeline.matching import note_scale, origin_of
 from tiledclass.pipeline.objects import Objects
 from tiledclass.pipeline.plan import Plan, veto_column
@@ -95,7 +95,7 @@ def train_model(job: Job, plan: Plan, prepared: Prepared) -> Trained:
         split = split_labels(plan, census.points, census.samples, ROUNDS) if holds_out else None
     learnt = learn(job, plan, census.legend, census.samples, values, split)
     design = Design(
-        stack=prepared.stack,
+        stack=prepared.stack.narrowed(NARROW_HALO) if learnt.narrow else prepared.stack,
         origin=origin_of(plan.scenes[0]),
         classes=census.legend,
         smoothing=plan.smoothing,

@@ -29,11 +29,12 @@ def _surface(search: dict[str, Any] | None, chosen: dict[str, Any]) -> dict[str,
     if not search:
         return None
     best: dict[tuple[float, float], dict[str, Any]] = {}
-    for cell in sorted(search["cells"], key=lambda cell: (cell["folds"], cell["accuracy"])):
-        best[cell["C"], cell.get("gamma", 0)] = cell
-    top = max(cell["accuracy"] for cell in best.values())
-    for key, cell in best.items():
-        best[key] = cell | {"heat": max(0.0, 1 - (top - cell["accuracy"]) / 0.1)}
+    for cell in sorted(search["cells"], key=lambda cell: -cell["behind"]):
+        shown = {
+            "accuracy": search["accuracy"] - cell["behind"],
+            "heat": min(max(1 - cell["behind"] / 0.1, 0), 1),
+        }
+        best[cell["C"], cell.get("gamma", 0)] = cell | shown
     costs, gammas = (sorted({key[axis] for key in best}) for axis in (0, 1))
     return {"costs": costs, "gammas": gammas, "cells": best, "chosen": (chosen["C"], chosen.get("gamma", 0))}
 

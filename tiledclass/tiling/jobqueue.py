@@ -25,6 +25,8 @@ def _job_class(queue: JobQueue) -> Any:
         raise InputError(
             "compute.cluster needs dask-jobqueue. Install tiledclass with its [jobqueue] extra."
         ) from None
+    from distributed.deploy import ProcessInterface
+
     base: Any = getattr(getattr(dask_jobqueue, queue.kind), _JOBS[queue.kind])
 
     class Job(base):
@@ -35,6 +37,7 @@ def _job_class(queue: JobQueue) -> Any:
                 await super().start()
             except RuntimeError as error:  # raised in Dask's event loop, it would reach nobody
                 self.refusals.append(" ".join(str(error).split("stderr:")[-1].split()))
+                await ProcessInterface.start(self)  # or Dask would submit it again, and could not close it
 
         def __init__(self, *args: Any, security: Any = None, interface: Any = None, **options: Any) -> None:
             # Both reach the script through `_options`, quoted.
