@@ -1,5 +1,6 @@
 """The `tiledclass` command. Each command imports what it needs, so that help and recipe errors come at once."""
 
+import gc
 import json
 import os
 import signal
@@ -317,6 +318,7 @@ def main() -> None:
         signal.signal(name, _interrupt)
     for stream in (sys.stdout, sys.stderr):  # a class name must not crash a console with a legacy code page
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    gc.set_threshold(100_000)  # the default spends a fifth of the imports looking for cycles
     status: Any = 0
     try:
         with showing_progress():
@@ -332,4 +334,5 @@ def main() -> None:
     if status == 130:  # do not wait for threads that are deep in a kernel
         sys.stdout.flush()
         os._exit(130)
+    gc.freeze()  # and a second more at exit
     sys.exit(status)

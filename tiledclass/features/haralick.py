@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from tiledclass.features.base import PixelFeature, trim, usual_range
 from tiledclass.features.cooccurrence import pair_codes
-from tiledclass.features.texture_measures import PAPERS, OtherMeasures, add_papers, flat_window
+from tiledclass.features.texture_measures import COLUMNS, PAPERS, OtherMeasures, PapersMeasures, flat_window
 from tiledclass.jit import kernel
 from tiledclass.spec import OneOrMore, Window
 
@@ -76,33 +76,32 @@ class Haralick(PixelFeature):
             grey = _levels_by_edges(plane, np.array(calibration, np.float32))
         groups = [self.directions] if self.average else [[angle] for angle in self.directions]
         # Blocks keep the window sums in the cache; more levels need more of it for the histograms.
-        rows, columns = max(128, 8 * self.window), 256 if self.levels <= 32 else 128
+        rows, columns = 9 * self.window, COLUMNS
         if self.levels > 32:
-            rows *= 4
+            rows, columns = max(rows, 512), columns // 2
+        papers = PapersMeasures(self.levels)
         for y in range(0, out.shape[1], rows):
             for x in range(0, out.shape[2], columns):
                 block = grey[y : y + rows + self.window - 1, x : x + columns + self.window - 1].copy()
                 for index, angles in enumerate(groups):
-                    self._block(block, angles, out[index :: len(groups), y : y + rows, x : x + columns])
+                    self._block(
+                        block, angles, papers, out[index :: len(groups), y : y + rows, x : x + columns]
+                    )
 
-    def _block(self, grey: np.ndarray, angles: list[Angle], out: np.ndarray) -> None:
-        papers = np.zeros((6, *out.shape[1:]))
-        totals = {measure: np.zeros(out.shape[1:]) for measure in self.measures if measure not in PAPERS}
-        for angle in angles:
-            dy, dx = OFFSETS[angle]
-            codes = pair_codes(grey, dy * self.distance, dx * self.distance)
-            add_papers(codes, self.levels, papers)
-            if totals:
-                others = OtherMeasures(codes, self.levels, out.shape[1:])
-                for measure, total in totals.items():
-                    total += getattr(others, measure)()
-        alone = papers[5] == 0
-        weight = 1 / np.maximum(papers[5], 1)
+    def _block(self, grey: np.ndarray, angles: list[Angle], papers: PapersMeasures, out: np.ndarray) -> None:
+        shape = out.shape[1], out.shape[2]
+        codes = [pair_codes(grey, *(step * self.distance for step in OFFSETS[angle])) for angle in angles]
+        *five, directions = papers.average(codes, shape)
+        others = [OtherMeasures(own, self.levels, shape) for own in codes if set(self.measures) - set(PAPERS)]
         for measure, plane in zip(self.measures, out, strict=True):
-            total = papers[PAPERS.index(measure)] if measure in PAPERS else totals[measure]
-            np.multiply(total, weight, out=plane, casting="same_kind")
-            if alone.any():
-                np.copyto(plane, flat_window(measure, trim(grey, self.halo)), where=alone)
+            if measure in PAPERS:
+                plane[:] = five[PAPERS.index(measure)]
+            else:
+                plane[:] = sum(getattr(own, measure)() for own in others) / np.maximum(directions, 1)
+        if (alone := directions == 0).any():
+            places = np.nonzero(alone & (trim(grey, self.halo) >= 0))
+            for measure, plane in zip(self.measures, out, strict=True):
+                plane[places] = flat_window(measure, trim(grey, self.halo)[places])
 
 
 @kernel

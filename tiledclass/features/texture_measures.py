@@ -13,6 +13,7 @@ from tiledclass.features.cooccurrence import box_sums, code_levels, histogram_su
 from tiledclass.jit import kernel
 
 PAPERS = ("asm", "contrast", "correlation", "entropy", "homogeneity")
+COLUMNS = 256
 ONE = 1 << 24  # fixed-point scale of homogeneity and of n ln n
 
 
@@ -26,7 +27,7 @@ def _per_code(values: np.ndarray) -> np.ndarray:
 
 
 class _Tables:
-    """Look-up tables for boxes of `pairs` pairs. With s = i + j and d = i - j, the fields are:
+    """Look-up tables for boxes of up to `pairs` pairs. With s = i + j and d = i - j, the fields are:
 
     N, sum of 1 / (1 + d²), sum of s, of s², of d²; then, over bins, sum of n² and sum of n ln n.
     """
@@ -49,48 +50,76 @@ _tables = lru_cache(maxsize=64)(_Tables)
 
 
 @kernel
-def _add_papers(sums: np.ndarray, layout: np.ndarray, flat: np.ndarray, total: np.ndarray) -> None:
-    """Add the papers' five measures to total[:5], and 1 to total[5], wherever the window has a pair."""
-    fields = np.empty((8, sums.shape[2]))
-    for y in range(sums.shape[1]):
-        for f in range(7):
-            packed, shift, mask, field = sums[layout[f, 0], y], layout[f, 1], layout[f, 2], fields[f]
-            for x in range(field.size):
-                field[x] = (packed[x] >> shift) & mask
-        pairs, near, s, s2, d2 = fields[0], fields[1], fields[2], fields[3], fields[4]
-        squares, logs, scale = fields[5], fields[6], fields[7]
-        asm, contrast, correlation = total[0, y], total[1, y], total[2, y]
-        entropy, homogeneity, directions = total[3, y], total[4, y], total[5, y]
-        # Short loops over few arrays, because LLVM gives up vectorising when many might overlap.
-        for x in range(pairs.size):
-            logs[x] = flat[np.uint32(pairs[x])] - logs[x]
-        for x in range(pairs.size):
-            scale[x] = 1.0 / pairs[x] if pairs[x] > 0 else 0.0
-            directions[x] += min(pairs[x], 1.0)
-        for x in range(pairs.size):
-            asm[x] += 0.5 * squares[x] * scale[x] * scale[x]
-            contrast[x] += d2[x] * scale[x]
-        for x in range(pairs.size):
-            entropy[x] += logs[x] * scale[x] * (1.0 / ONE)
-            homogeneity[x] += near[x] * scale[x] * (1.0 / ONE)
-        for x in range(pairs.size):
-            along, across = pairs[x] * s2[x] - s[x] * s[x], pairs[x] * d2[x]
-            correlation[x] += (
-                (along - across) / (along + across) if along + across > 0 else min(pairs[x], 1.0)
+def _average(sums: np.ndarray, at: np.ndarray, flat: np.ndarray, out: np.ndarray) -> None:
+    """From packed sums (direction, table, y, x) to the five measures and the count of directions.
+
+    `at` has each field's (table, shift, mask). The first two share table 0, and the sixth begins a table.
+    """
+    # Rows at fixed distances in one array: with several that might overlap, LLVM would not vectorise.
+    total, width = np.empty(7 * COLUMNS), min(sums.shape[3], COLUMNS)
+    for y in range(sums.shape[2]):
+        total[:] = 0
+        for d in range(len(sums)):
+            own = sums[d]
+            counts, sums_of, squares_of, gaps, bins = (
+                own[0, y],
+                own[at[2, 0], y],
+                own[at[3, 0], y],
+                own[at[4, 0], y],
+                own[at[5, 0], y],
             )
+            logs, log_shift, log_mask, count_mask = own[at[6, 0], y], at[6, 1], at[6, 2], at[0, 2]
+            near_shift, near_mask, sum_shift, sum_mask = at[1, 1], at[1, 2], at[2, 1], at[2, 2]
+            square_shift, square_mask, gap_shift, gap_mask = at[3, 1], at[3, 2], at[4, 1], at[4, 2]
+            bin_mask = at[5, 2]
+            for x in range(width):
+                total[6 * COLUMNS + x] = flat[np.uint64(counts[x] & count_mask)] - (
+                    logs[x] >> log_shift & log_mask
+                )
+            for x in range(width):
+                pairs, s = float(counts[x] & count_mask), float(sums_of[x] >> sum_shift & sum_mask)
+                d2, any_pair = float(gaps[x] >> gap_shift & gap_mask), min(pairs, 1.0)
+                along, across = pairs * float(squares_of[x] >> square_shift & square_mask) - s * s, pairs * d2
+                scale, spread = 1.0 / max(pairs, 1.0), along + across
+                total[x] += 0.5 * float(bins[x] & bin_mask) * scale * scale
+                total[COLUMNS + x] += d2 * scale
+                total[2 * COLUMNS + x] += any_pair - 2 * across / max(spread, 1.0)
+                total[3 * COLUMNS + x] += total[6 * COLUMNS + x] * scale * (1.0 / ONE)
+                total[4 * COLUMNS + x] += float(counts[x] >> near_shift & near_mask) * scale * (1.0 / ONE)
+                total[5 * COLUMNS + x] += any_pair
+        for x in range(width):
+            total[6 * COLUMNS + x] = 1.0 / max(total[5 * COLUMNS + x], 1.0)
+        for m in range(6):
+            row, source, weight = out[m, y], total[m * COLUMNS :], total[6 * COLUMNS :]
+            for x in range(width):
+                row[x] = source[x] * weight[x] if m < 5 else source[x]
 
 
-def add_papers(codes: np.ndarray, levels: int, total: np.ndarray) -> None:
-    """The fast path. asm = ΣP², contrast = Σ(i-j)²P, correlation = cov / σ², entropy = -ΣP ln P and
-    homogeneity = ΣP / (1 + (i-j)²)."""
-    height, width = codes.shape[0] - total.shape[1] + 1, codes.shape[1] - total.shape[2] + 1
-    tables = _tables(levels, height * width)
-    sums = np.empty((len(tables.box) + len(tables.steps), *total.shape[1:]), np.int64)
-    for values, out in zip(tables.box, sums, strict=False):
-        box_sums(codes, values, out)
-    for steps, out in zip(tables.steps, sums[len(tables.box) :], strict=True):
-        histogram_sums(codes, tables.start, steps, (0,) * width, out)
-    _add_papers(sums, tables.layout, tables.flat, total)
+class PapersMeasures:
+    """The fast path, which reuses its buffers from block to block.
+
+    asm = ΣP², contrast = Σ(i-j)²P, correlation = cov / σ², entropy = -ΣP ln P, homogeneity = ΣP / (1 + (i-j)²).
+    """
+
+    def __init__(self, levels: int) -> None:
+        self.levels, self._sums = levels, np.empty(0, np.int64)
+
+    def average(self, directions: Sequence[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
+        """The five, then how many directions have a pair. Takes each direction's codes, COLUMNS windows wide at most."""
+        boxes = [(codes.shape[0] - shape[0] + 1, codes.shape[1] - shape[1] + 1) for codes in directions]
+        tables = _tables(self.levels, max(height * width for height, width in boxes))
+        layers = (len(directions), len(tables.box) + len(tables.steps), *shape)
+        if self._sums.size < np.prod(layers):
+            self._sums = np.empty(np.prod(layers), np.int64)
+        sums = self._sums[: np.prod(layers)].reshape(layers)
+        for codes, (_, width), own in zip(directions, boxes, sums, strict=True):
+            for values, out in zip(tables.box, own, strict=False):
+                box_sums(codes, values, out)
+            for steps, out in zip(tables.steps, own[len(tables.box) :], strict=True):
+                histogram_sums(codes, tables.start, steps, (0,) * width, out)
+        result = np.empty((6, *shape), np.float32)
+        _average(sums, tables.layout, tables.flat, result)
+        return result
 
 
 class OtherMeasures:

@@ -30,6 +30,28 @@ def _affine(term: Term) -> tuple[float, float, float]:
     return (0.0, 1.0, 0.0) if term.kind == "linear" else (0.0, term.gamma, term.coef0)
 
 
+def _balanced_rows(starts: np.ndarray, members: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Sparse rows as two columns, each summed on its own, in an order whose running sums stay near zero.
+
+    With one class's terms first, the sum would grow to thousands before it cancelled, and lose three digits.
+    """
+    lengths = np.diff(starts)
+    halves, row = (lengths + 1) // 2, np.repeat(np.arange(len(lengths)), lengths)
+    side = 2 * row + (values > 0)
+    by_side = np.argsort(side, kind="stable")
+    first, size = np.searchsorted(side[by_side], side), np.bincount(side)[side]
+    order = np.lexsort(((np.argsort(by_side) - first + 0.5) / size, row))
+    column, place = np.divmod(np.arange(len(row)) - starts[row], halves[row])
+    pairs = np.r_[0, np.cumsum(halves)].astype(np.int64)
+    tables = (
+        np.zeros((pairs[-1], 2), np.int32),
+        np.zeros((pairs[-1], 2), np.float32),
+    )  # the padding weighs nothing
+    for table, entries in zip(tables, (members, values), strict=True):
+        table[pairs[row] + place, column] = entries[order]
+    return pairs, *tables
+
+
 class Expansion:
     """decisions = coefficients @ kernel(vectors, x) + intercepts."""
 
@@ -78,15 +100,9 @@ class Selection:
         matrix = expansion.coefficients[rows]
         needed, members = np.unique(matrix.indices, return_inverse=True)
         self.size = len(needed)
-        # The loops take entries two at a time and vectors four at a time; the padding weighs nothing.
-        lengths = np.diff(matrix.indptr)
-        odd_ends = matrix.indptr[1:][lengths % 2 == 1]
         lead = expansion.terms[0].weight
-        self._sparse = (
-            np.r_[0, np.cumsum(lengths + lengths % 2)].astype(np.int64),
-            np.insert(members, odd_ends, 0).astype(np.int32).reshape(-1, 2),
-            np.insert(matrix.data * lead, odd_ends, 0).astype(np.float32).reshape(-1, 2),
-        )
+        self._sparse = _balanced_rows(matrix.indptr, members, matrix.data * lead)
+        # The loops take vectors four at a time.
         needed = np.r_[needed, np.zeros(-len(needed) % 4, int)]
         factors, tables, forms = [], [], []
         for term, own, centre in zip(expansion.terms, expansion.vectors, expansion.centres, strict=True):

@@ -129,7 +129,7 @@ def fast_sums(
             _kernel_values(block, vectors[t], forms[t], values)
         for row in range(len(out)):
             a0 = a1 = b0 = b1 = splat(0)
-            for k in range(np.uint64(starts[row] // 2), np.uint64(starts[row + 1] // 2)):
+            for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 a, b = splat(coefficients[k, 0]), splat(coefficients[k, 1])
                 i, j = members[k, 0] * BLOCK, members[k, 1] * BLOCK
                 a0, a1 = fma(a, load(values, i), a0), fma(a, load(values, i + LANES), a1)

@@ -1,12 +1,10 @@
 """Splitting labelled pixels so that those held out are ground that the model has not seen."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
-from sklearn.model_selection import StratifiedGroupKFold
 
 from tiledclass.learn.sampling import position_hash
 
@@ -38,17 +36,23 @@ def _groupings(rows: np.ndarray, gap: int) -> Iterator[tuple[str, int, np.ndarra
 
 
 def _deal(labels: np.ndarray, groups: np.ndarray, rounds: int, seed: int) -> np.ndarray:
-    """Give each group to one round, with like shares of each class in all."""
+    """Give each group to one round, with like shares of each class in all.
+
+    StratifiedGroupKFold does the same, but loops over every pixel in Python and differs between releases.
+    """
     distinct, groups = np.unique(groups, return_inverse=True)
-    rounds = min(rounds, len(distinct), int(np.bincount(labels).max()))
-    if len(distinct) > 1000 or rounds < 2:  # so many even out by chance
-        return np.random.default_rng(seed).permutation(len(distinct))[groups] % rounds
-    warnings.filterwarnings("ignore", "The least populated class")
-    shuffled = np.random.default_rng(seed).permutation(len(distinct))[groups]
-    part = np.empty(len(labels), np.int64)
-    for index, (_, held) in enumerate(StratifiedGroupKFold(rounds).split(labels, labels, shuffled)):
-        part[held] = index
-    return part
+    order = np.random.default_rng(seed).permutation(len(distinct))
+    if len(distinct) > 2000:  # so many even out by chance
+        return order[groups] % rounds
+    classes = labels.max() + 1
+    shares = np.bincount(groups * classes + labels, minlength=len(distinct) * classes).reshape(-1, classes)
+    shares = shares / np.maximum(shares.sum(axis=0), 1)
+    loads, part = np.zeros((rounds, classes)), np.empty(len(distinct), np.int64)
+    # The weightiest first, each to the round that has least of its classes, or else least of all.
+    for group in order[np.argsort(-shares.max(axis=1)[order], kind="stable")]:
+        part[group] = np.lexsort((loads.sum(axis=1), (loads * shares[group]).sum(axis=1).round(12)))[0]
+        loads[part[group]] += shares[group]
+    return part[groups]
 
 
 def _places(rows: np.ndarray) -> np.ndarray:

@@ -44,9 +44,9 @@ def _gather(
 ) -> np.ndarray:
     out = np.empty((columns.size, pixels.size))
     for c in range(columns.size):
-        plane, row, shift, divisor = planes[columns[c]], out[c], offset[columns[c]], scale[columns[c]]
+        plane, row, shift, factor = planes[columns[c]], out[c], offset[columns[c]], 1 / scale[columns[c]]
         for i in range(pixels.size):
             row[i] = plane[np.uint64(pixels[i])]
         for i in range(pixels.size):
-            row[i] = min(max((row[i] - shift) / divisor, -LIMIT), LIMIT)
+            row[i] = min(max((row[i] - shift) * factor, -LIMIT), LIMIT)
     return out

@@ -3,13 +3,10 @@
 import warnings
 from collections.abc import Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn import config_context
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.svm import SVC
 
 from tiledclass.learn.kernels import Term, gram
 from tiledclass.learn.machine import Machine
@@ -26,7 +23,12 @@ class Solution(NamedTuple):
     problem: str | None
 
 
-def fit_svc(rows: np.ndarray, labels: np.ndarray, weights: np.ndarray, **options: object) -> SVC:
+def fit_svc(rows: np.ndarray, labels: np.ndarray, weights: np.ndarray, **options: object) -> Any:
+    # A second of imports, which predicting and resuming never need.
+    from sklearn import config_context
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.svm import SVC
+
     # Not catch_warnings, which is unsafe among threads. Callers read fit_status_ instead.
     warnings.filterwarnings("ignore", "Solver terminated early", ConvergenceWarning)
     with config_context(assume_finite=True, skip_parameter_validation=True):

@@ -14,7 +14,9 @@ def overlap_keys(rows: np.ndarray) -> np.ndarray:
     return pairs << 32 | cells
 
 
-def label_objects(overlaps: np.ndarray, counts: np.ndarray, sizes: np.ndarray, purity: float) -> tuple[np.ndarray, dict[str, int]]:
+def label_objects(
+    overlaps: np.ndarray, counts: np.ndarray, sizes: np.ndarray, purity: float
+) -> tuple[np.ndarray, dict[str, int]]:
     """Which rows of `overlaps` to train on, and a tally of objects.
 
     `overlaps` has one point for each object, class and cell, which share `counts` pixels. `sizes` are by object.

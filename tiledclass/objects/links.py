@@ -62,7 +62,10 @@ def _watershed(colors: np.ndarray, settings: Segmentation) -> Links:
 
 
 def _mean_shift(colors: np.ndarray, settings: Segmentation) -> Links:
-    """Neighbours whose modes are within half a bandwidth."""
+    """Neighbours whose modes are within a tenth of the bandwidth.
+
+    Links chain, so a looser bound lets objects leak along gradients. Merging, which compares means, does not.
+    """
     from tiledclass.objects.mean_shift import find_modes
 
     bandwidth = float(settings.value("range_bandwidth"))
@@ -70,7 +73,7 @@ def _mean_shift(colors: np.ndarray, settings: Segmentation) -> Links:
         colors, settings.value("spatial_bandwidth"), bandwidth, float(settings.value("threshold"))
     )
     gaps = [sum(np.square(other - trim(modes, 1))) for other in _neighbours(modes)]
-    choices = [gap < (bandwidth / 2) ** 2 for gap in gaps]
+    choices = [gap < (bandwidth / 10) ** 2 for gap in gaps]
     if settings.value("min_size") > 1:
         # A lone pixel would join its nearest neighbour later anyway; now it costs the region graph nothing.
         alone = ~np.logical_or.reduce(choices)

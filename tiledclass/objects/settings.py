@@ -11,7 +11,9 @@ MAX_CANDIDATES = 256
 DEFAULTS: dict[str, dict[str, float]] = {
     "mean_shift": {
         "spatial_bandwidth": 7,
-        "range_bandwidth": 3.0, "threshold": 0.01, "merge_distance": 3.0,
+        "range_bandwidth": 3.0,
+        "threshold": 0.01,
+        "merge_distance": 3.0,
         "min_size": 30,
     },
     "watershed": {"window": 3, "merge_distance": 4.0, "min_size": 30},

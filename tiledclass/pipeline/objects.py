@@ -73,9 +73,7 @@ def label(
         for number, (site, labels, own) in enumerate(zip(sites, plan.labels, segments, strict=True)):
             ground = Ground.of(number, site.scene, labels, census.legend, plan.recipe.seed)
             found = job.engine.map(_overlap_block, (ground, own.store), ground.blocks, job.label("labels"))
-            overlaps, counts = _pooled(
-                *(np.concatenate(column) for column in zip(*found, strict=True))
-            )
+            overlaps, counts = _pooled(*(np.concatenate(column) for column in zip(*found, strict=True)))
             if len(overlaps):
                 used, own_tally = label_objects(overlaps, counts, own.sizes, plan.recipe.labels.purity)
                 chosen.append(overlaps[used])

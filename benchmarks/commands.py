@@ -1,0 +1,243 @@
+"""Whole commands, each in a new process and a new folder."""
+
+import json
+import shutil
+import statistics
+import sys
+
+import numpy as np
+import peers
+import psutil
+import shapely
+from common import COMMAND, execute, header, read_raster, row, seconds, write_raster
+from pyogrio.raw import write
+
+CORES = psutil.cpu_count()
+FULL_SIDE = 11_000
+
+
+def fixed_recipe(scene):
+    """The OTB chain's work: spectral and Haralick 7 on every band, an RBF SVM with fixed parameters."""
+    import tiledclass
+
+    gamma = 1 / (6 * len(tiledclass.open_scene(scene).names))
+    return ["features=[spectral, haralick]", f"classifier={{C: 10, gamma: {gamma}}}", "labels.samples=4000"]
+
+
+def run(folder, scene, labels, settings=(), flags=()):
+    """Seconds, peak bytes and metrics."""
+    shutil.rmtree(out := folder / "out", ignore_errors=True)
+    words = [word for setting in settings for word in ("--set", setting)]
+    cost = execute(
+        *COMMAND,
+        "run",
+        "--scene",
+        scene,
+        *(["--labels", labels] if labels else []),
+        "-o",
+        out,
+        *words,
+        *flags,
+    )
+    return *cost, json.loads((out / "metrics.json").read_text())
+
+
+def _stages(metrics):
+    return ", ".join(
+        f"{name} {stage['seconds']:.1f}"
+        for name, stage in metrics["stages"].items()
+        if stage["seconds"] >= 0.1
+    )
+
+
+def _megabytes(count):
+    return f"{count / 1e6:,.0f} MB"
+
+
+def start(options, folder):
+    header("start", "seconds", "against numpy")
+    numpy = seconds(lambda: execute(sys.executable, "-c", "import numpy"), 9)
+    for name, command in {
+        "import numpy": [sys.executable, "-c", "import numpy"],
+        "--help": [*COMMAND, "--help"],
+    }.items():
+        elapsed = seconds(lambda command=command: execute(*command), 9)
+        row(name, f"{elapsed:.2f}", f"{elapsed / numpy:.1f}x")
+
+
+def chain(options, folder):
+    """Against OTB; then at full size, against OTB's rate per pixel on this scene."""
+    scene, labels = options.scene, options.labels
+    cases = {
+        "tiledclass, with its hold-out": [],
+        "tiledclass, `validation.split: none`": ["validation.split=none"],
+    }
+    run(folder, scene, labels, fixed_recipe(scene))
+    results = {name: [run(folder, scene, labels, fixed_recipe(scene) + more)] for name, more in cases.items()}
+    theirs, their_map = peers.otb_chain(scene, labels, folder, CORES) if peers.HAS_OTB else (np.nan, None)
+    for _ in range(options.repeats - 1):
+        for name, more in cases.items():
+            results[name].append(run(folder, scene, labels, fixed_recipe(scene) + more))
+    header("whole command", "seconds", "OTB takes", "memory", "seconds by stage")
+    for name, own in results.items():
+        elapsed, peak, metrics = sorted(own, key=lambda result: result[0])[len(own) // 2]
+        row(name, f"{elapsed:.1f}", f"{theirs / elapsed:.1f}x", _megabytes(peak), _stages(metrics))
+    row("OTB chain", f"{theirs:.0f}", "", "", "")
+    mapped, truth = read_raster(folder / "out/classes.tif")[0], read_raster(labels)[0]
+    if their_map is not None:
+        right = [f"{(own == truth)[truth > 0].mean():.1%}" for own in (mapped, their_map)]
+        print(
+            f"\nThe maps agree on {(mapped == their_map).mean():.1%} of pixels; ours is right on {right[0]} of the labels, OTB's on {right[1]}."
+        )
+    options.otb_rate = theirs / mapped.size
+
+
+def _mirrored(path, side, out):
+    values = read_raster(path)[:, :side, :side]
+    return write_raster(
+        out,
+        np.pad(values, [(0, 0), *((0, side - own) for own in values.shape[1:])], "symmetric"),
+        **peers.PLACE,
+    )
+
+
+def full(options, folder):
+    if not hasattr(options, "otb_rate"):
+        chain(options, folder)
+    header("mirrored scene", "Mpx", "seconds", "OTB's rate", "memory", "cube", "report", "seconds by stage")
+    fixed = fixed_recipe(options.small_scene)
+    for name, side, settings in [
+        ("fixed recipe", round(FULL_SIDE / 10**0.5), fixed),
+        ("fixed recipe", FULL_SIDE, fixed),
+        ("default recipe", FULL_SIDE, []),
+    ]:
+        paths = [
+            _mirrored(path, side, folder / f"{n}.tif")
+            for n, path in enumerate((options.small_scene, options.small_labels))
+        ]
+        elapsed, peak, metrics = run(folder, *paths, settings)
+        cube = sum(file.stat().st_size for file in (folder / "out/features.zarr").rglob("*"))
+        report = f"{(folder / 'out/report.html').stat().st_size / 1e6:.1f} MB"
+        rate = f"{options.otb_rate * side**2 / elapsed:.1f}x"
+        row(
+            name,
+            f"{side**2 / 1e6:.0f}",
+            f"{elapsed:.0f}",
+            rate,
+            _megabytes(peak),
+            f"{cube / 1e9:.1f} GB",
+            report,
+            _stages(metrics),
+        )
+
+
+def mean_shift(options, folder):
+    settings = [
+        "segmentation={method: mean_shift, spatial_bandwidth: 7, min_size: 20}",
+        "features=[spectral]",
+    ]
+    results = [
+        run(folder, options.scene, None, settings, ["--until", "features"])
+        for _ in range(options.repeats + 1)
+    ][1:]
+    ours = statistics.median(result[0] for result in results)
+    header("mean shift, radius 7, least size 20", "seconds", "segments", "against the first")
+    row("tiledclass, whole command", f"{ours:.1f}", f"{results[0][2]['segmentation']['objects']:,}", "")
+    if peers.HAS_OTB:
+        theirs, segments = peers.otb_mean_shift(options.scene, folder, CORES, 7, options.otb_range, 20)
+        row(
+            f"OTB LargeScaleMeanShift, range {options.otb_range}",
+            f"{theirs:.1f}",
+            f"{len(np.unique(segments)):,}",
+            f"{theirs / ours:.1f}x",
+        )
+
+
+def objects(options, folder):
+    height, width = read_raster(options.large_labels).shape[1:]
+    header("objects, default features", "Mpx", "objects", "seconds", "memory", "seconds by stage")
+    for method in ("mean_shift", "watershed"):
+        for share in (2, 1):
+            settings = [f"segmentation={method}", f"scene.window=[0, 0, {width // share}, {height // share}]"]
+            labels = write_raster(
+                folder / "labels.tif",
+                read_raster(options.large_labels)[:, : height // share, : width // share],
+                nodata=0,
+            )
+            elapsed, peak, metrics = run(folder, options.large_scene, labels, settings)
+            count = f"{metrics['segmentation']['objects']:,}"
+            row(
+                method,
+                f"{height * width / share**2 / 1e6:.1f}",
+                count,
+                f"{elapsed:.0f}",
+                _megabytes(peak),
+                _stages(metrics),
+            )
+
+
+def workers(options, folder):
+    header("large scene, fixed recipe", "seconds", "against one worker", "memory", "seconds by stage")
+    times, maps = [], set()
+    for count in (1, 2):
+        elapsed, peak, metrics = run(
+            folder,
+            options.large_scene,
+            options.large_labels,
+            fixed_recipe(options.large_scene),
+            ["--workers", count],
+        )
+        times.append(elapsed)
+        maps.add((folder / "out/classes.tif").read_bytes())
+        row(
+            f"--workers {count}",
+            f"{elapsed:.1f}",
+            f"{times[0] / elapsed:.2f}x",
+            _megabytes(peak),
+            _stages(metrics),
+        )
+    assert len(maps) == 1
+
+
+def _nothing(shared, tile):
+    return None
+
+
+def overhead(options, folder):
+    from tiledclass.tiling.clusters import start_engine
+    from tiledclass.tiling.settings import Compute
+    from tiledclass.tiling.tiles import Tiling
+
+    header("10,000 tiles", "ms a tile")
+    with start_engine(Compute(), folder) as engine:
+        row(
+            "scheduling alone", f"{seconds(lambda: engine.map(_nothing, None, Tiling(100, 100, 1))) / 10:.2f}"
+        )
+    scene = write_raster(folder / "small.tif", np.random.default_rng(0).integers(1, 255, (800, 800), "uint8"))
+    stage = run(folder, scene, None, ["features=[spectral]", "compute.tile=8"], ["--until", "features"])[2][
+        "stages"
+    ]["features"]
+    row(
+        "with reading, writing and recording 8 x 8 pixels",
+        f"{stage['seconds'] / stage['tiles_computed'] * 1000:.2f}",
+    )
+
+
+def polygons(options, folder):
+    header("label polygons", "seconds for `check`", "against the first")
+    rng, times = np.random.default_rng(0), []
+    scene = write_raster(folder / "noise.tif", rng.integers(1, 255, (3200, 3200), "uint8"), **peers.PLACE)
+    for count in (10_000, 100_000):
+        y, x = np.divmod(rng.permutation(320 * 320)[:count], 320)
+        discs = shapely.buffer(shapely.points(500_005 + 10 * x, 5_199_995 - 10 * y), 4, quad_segs=3)
+        path = str(folder / f"{count}.gpkg")
+        write(
+            path,
+            shapely.to_wkb(discs),
+            [rng.integers(1, 6, count)],
+            ["class"],
+            geometry_type="Polygon",
+            crs=peers.PLACE["crs"],
+        )
+        times.append(execute(*COMMAND, "check", "--scene", scene, "--labels", path, "-o", folder / "none")[0])
+        row(f"{count:,}", f"{times[-1]:.1f}", f"{times[-1] / times[0]:.1f}x")

@@ -1,0 +1,65 @@
+"""Run tiledclass and the installed peers in turn, check that they agree, and print Markdown tables."""
+
+import argparse
+import logging
+from pathlib import Path
+
+import accuracy
+import commands
+import kernels
+from common import DATA, hardware, scratch
+
+SPEED = [
+    kernels.texture,
+    kernels.median,
+    kernels.prediction,
+    commands.start,
+    commands.chain,
+    commands.mean_shift,
+]
+SCALE = [commands.full, commands.workers, commands.overhead, commands.objects, commands.polygons]
+ACCURACY = [
+    accuracy.accuracy,
+    accuracy.defaults,
+    accuracy.papers,
+    accuracy.object_papers,
+    accuracy.statlog,
+    accuracy.mpeg7,
+]
+GROUPS = {"speed": SPEED, "scale": SCALE, "figures": ACCURACY} | {
+    f.__name__: [f] for f in SPEED + SCALE + ACCURACY
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", default=["speed"], metavar="NAME", help=f"of: {', '.join(GROUPS)}"
+    )
+    parser.add_argument("--scene", type=Path, help="any GeoTIFF, for the speed and scale groups")
+    parser.add_argument("--labels", type=Path, help="a class raster on its grid, with 0 for unlabelled")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--otb-range", type=float, default=12, help="set it to give as many segments as ours")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(GROUPS):
+        parser.error(f"no benchmark is called {unknown.pop()}")
+    if bool(options.scene) != bool(options.labels) or not (options.scene or DATA.is_dir()):
+        parser.error("give --scene and --labels, or set TILEDCLASS_DATA")
+    given = options.scene, options.labels
+    for prefix, name, labels in [
+        ("", "dubai", "train"),
+        ("small_", "zurich", "train"),
+        ("large_", "dubai-large", "labels"),
+    ]:
+        setattr(options, f"{prefix}scene", given[0] or DATA / name / "scene.tif")
+        setattr(options, f"{prefix}labels", given[1] or DATA / name / f"{labels}.tif")
+    logging.getLogger("tiledclass").setLevel(logging.ERROR)
+    print(hardware())
+    for name in options.names:
+        for benchmark in GROUPS[name]:
+            with scratch() as folder:
+                benchmark(options, Path(folder))
+
+
+if __name__ == "__main__":
+    main()
