@@ -5,8 +5,6 @@ import io
 import zipfile
 
 import numpy as np
-import peers
-from common import DATA, ROOT, header, read_raster, row, seconds, training_sets
 from PIL import Image
 from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -18,6 +16,9 @@ from tiledclass.features.runs import find_runs, group_runs
 from tiledclass.features.shape import Shape
 from tiledclass.features.zernike import Zernike
 from tiledclass.recipe.defaults import default_features, default_smoothing
+
+import peers
+from common import DATA, ROOT, header, read_raster, row, seconds, training_sets
 
 SCENES = ("zurich", "dubai")
 
@@ -87,10 +88,7 @@ def papers(options, folder):
         "stacked, distance": (["spectral", "haralick"], {}),
         "stacked, angle": (["spectral", "haralick"], {"kernel": "sam"}),
         "composite": (["spectral", "haralick"], composite),
-        **{
-            f"hybrid median {n}": (["spectral", {"kind": "hybrid_median", "window": n}], composite)
-            for n in (3, 5, 7)
-        },
+        **{f"hybrid median {n}": (["spectral", {"kind": "hybrid_median", "window": n}], composite) for n in (3, 5, 7)},
     }
     header("method", *(f"{name}, {split}" for name in SCENES for split in ("spatial", "random")))
     for title, (features, classifier) in variants.items():
@@ -151,15 +149,9 @@ def mpeg7(options, folder):
             white = np.array(Image.open(io.BytesIO(archive.read(name))).convert("L")) > 127
             rows.append(find_runs((white != name.endswith("rat-09.png")) * (len(rows) + 1)))
             names.append(name.split("/")[-1].rsplit("-", 1)[0])
-    runs, scalars = (
-        group_runs(np.concatenate(rows)),
-        ["convexity", "eccentricity", "rectangular_fit", "compactness"],
-    )
+    runs, scalars = (group_runs(np.concatenate(rows)), ["convexity", "eccentricity", "rectangular_fit", "compactness"])
     header("mpeg7, 5 folds, 70 classes", "accuracy")
-    for title, feature in {
-        "Zernike to order 9": Zernike(),
-        "four scalar ratios": Shape(measures=scalars),
-    }.items():
+    for title, feature in {"Zernike to order 9": Zernike(), "four scalar ratios": Shape(measures=scalars)}.items():
         values = feature.compute(runs)
         svm = tiledclass.SVM(C=100, gamma=1 / values.shape[1])
         row(

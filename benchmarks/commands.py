@@ -6,11 +6,12 @@ import statistics
 import sys
 
 import numpy as np
-import peers
 import psutil
 import shapely
-from common import COMMAND, execute, header, read_raster, row, seconds, write_raster
 from pyogrio.raw import write
+
+import peers
+from common import COMMAND, execute, header, read_raster, row, seconds, write_raster
 
 CORES = psutil.cpu_count()
 FULL_SIDE = 11_000
@@ -29,24 +30,14 @@ def run(folder, scene, labels, settings=(), flags=()):
     shutil.rmtree(out := folder / "out", ignore_errors=True)
     words = [word for setting in settings for word in ("--set", setting)]
     cost = execute(
-        *COMMAND,
-        "run",
-        "--scene",
-        scene,
-        *(["--labels", labels] if labels else []),
-        "-o",
-        out,
-        *words,
-        *flags,
+        *COMMAND, "run", "--scene", scene, *(["--labels", labels] if labels else []), "-o", out, *words, *flags
     )
     return *cost, json.loads((out / "metrics.json").read_text())
 
 
 def _stages(metrics):
     return ", ".join(
-        f"{name} {stage['seconds']:.1f}"
-        for name, stage in metrics["stages"].items()
-        if stage["seconds"] >= 0.1
+        f"{name} {stage['seconds']:.1f}" for name, stage in metrics["stages"].items() if stage["seconds"] >= 0.1
     )
 
 
@@ -68,10 +59,7 @@ def start(options, folder):
 def chain(options, folder):
     """Against OTB; then at full size, against OTB's rate per pixel on this scene."""
     scene, labels = options.scene, options.labels
-    cases = {
-        "tiledclass, with its hold-out": [],
-        "tiledclass, `validation.split: none`": ["validation.split=none"],
-    }
+    cases = {"tiledclass, with its hold-out": [], "tiledclass, `validation.split: none`": ["validation.split=none"]}
     run(folder, scene, labels, fixed_recipe(scene))
     results = {name: [run(folder, scene, labels, fixed_recipe(scene) + more)] for name, more in cases.items()}
     theirs, their_map = peers.otb_chain(scene, labels, folder, CORES) if peers.HAS_OTB else (np.nan, None)
@@ -87,7 +75,8 @@ def chain(options, folder):
     if their_map is not None:
         right = [f"{(own == truth)[truth > 0].mean():.1%}" for own in (mapped, their_map)]
         print(
-            f"\nThe maps agree on {(mapped == their_map).mean():.1%} of pixels; ours is right on {right[0]} of the labels, OTB's on {right[1]}."
+            f"\nThe maps agree on {(mapped == their_map).mean():.1%} of pixels; "
+            f"ours is right on {right[0]} of the labels, OTB's on {right[1]}."
         )
     options.otb_rate = theirs / mapped.size
 
@@ -95,9 +84,7 @@ def chain(options, folder):
 def _mirrored(path, side, out):
     values = read_raster(path)[:, :side, :side]
     return write_raster(
-        out,
-        np.pad(values, [(0, 0), *((0, side - own) for own in values.shape[1:])], "symmetric"),
-        **peers.PLACE,
+        out, np.pad(values, [(0, 0), *((0, side - own) for own in values.shape[1:])], "symmetric"), **peers.PLACE
     )
 
 
@@ -132,14 +119,10 @@ def full(options, folder):
 
 
 def mean_shift(options, folder):
-    settings = [
-        "segmentation={method: mean_shift, spatial_bandwidth: 7, min_size: 20}",
-        "features=[spectral]",
+    settings = ["segmentation={method: mean_shift, spatial_bandwidth: 7, min_size: 20}", "features=[spectral]"]
+    results = [run(folder, options.scene, None, settings, ["--until", "features"]) for _ in range(options.repeats + 1)][
+        1:
     ]
-    results = [
-        run(folder, options.scene, None, settings, ["--until", "features"])
-        for _ in range(options.repeats + 1)
-    ][1:]
     ours = statistics.median(result[0] for result in results)
     header("mean shift, radius 7, least size 20", "seconds", "segments", "against the first")
     row("tiledclass, whole command", f"{ours:.1f}", f"{results[0][2]['segmentation']['objects']:,}", "")
@@ -181,21 +164,11 @@ def workers(options, folder):
     times, maps = [], set()
     for count in (1, 2):
         elapsed, peak, metrics = run(
-            folder,
-            options.large_scene,
-            options.large_labels,
-            fixed_recipe(options.large_scene),
-            ["--workers", count],
+            folder, options.large_scene, options.large_labels, fixed_recipe(options.large_scene), ["--workers", count]
         )
         times.append(elapsed)
         maps.add((folder / "out/classes.tif").read_bytes())
-        row(
-            f"--workers {count}",
-            f"{elapsed:.1f}",
-            f"{times[0] / elapsed:.2f}x",
-            _megabytes(peak),
-            _stages(metrics),
-        )
+        row(f"--workers {count}", f"{elapsed:.1f}", f"{times[0] / elapsed:.2f}x", _megabytes(peak), _stages(metrics))
     assert len(maps) == 1
 
 
@@ -210,17 +183,12 @@ def overhead(options, folder):
 
     header("10,000 tiles", "ms a tile")
     with start_engine(Compute(), folder) as engine:
-        row(
-            "scheduling alone", f"{seconds(lambda: engine.map(_nothing, None, Tiling(100, 100, 1))) / 10:.2f}"
-        )
+        row("scheduling alone", f"{seconds(lambda: engine.map(_nothing, None, Tiling(100, 100, 1))) / 10:.2f}")
     scene = write_raster(folder / "small.tif", np.random.default_rng(0).integers(1, 255, (800, 800), "uint8"))
-    stage = run(folder, scene, None, ["features=[spectral]", "compute.tile=8"], ["--until", "features"])[2][
-        "stages"
-    ]["features"]
-    row(
-        "with reading, writing and recording 8 x 8 pixels",
-        f"{stage['seconds'] / stage['tiles_computed'] * 1000:.2f}",
-    )
+    stage = run(folder, scene, None, ["features=[spectral]", "compute.tile=8"], ["--until", "features"])[2]["stages"][
+        "features"
+    ]
+    row("with reading, writing and recording 8 x 8 pixels", f"{stage['seconds'] / stage['tiles_computed'] * 1000:.2f}")
 
 
 def polygons(options, folder):

@@ -93,9 +93,7 @@ def _resident(process):
 
 def hardware():
     info = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
-    name = next(
-        (line.split(":")[1].strip() for line in info if line.startswith("model name")), platform.processor()
-    )
+    name = next((line.split(":")[1].strip() for line in info if line.startswith("model name")), platform.processor())
     return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
 
 

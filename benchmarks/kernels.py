@@ -4,8 +4,6 @@ import statistics
 from functools import partial
 
 import numpy as np
-import peers
-from common import header, read_raster, row, seconds, write_raster
 from scipy import ndimage
 from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
@@ -14,6 +12,9 @@ import tiledclass
 from tiledclass.features.haralick import Haralick
 from tiledclass.features.hybrid_median import HybridMedian
 from tiledclass.learn.sampling import quotas
+
+import peers
+from common import header, read_raster, row, seconds, write_raster
 
 SIDE = 1024
 
@@ -100,25 +101,19 @@ def prediction(options, folder):
     rows = cube.reshape(len(cube), -1).T
     codes, sizes = np.unique(labels[labels > 0], return_counts=True)
     drawn = np.concatenate(
-        [
-            rng.permutation(np.flatnonzero(labels == c))[:n]
-            for c, n in zip(codes, quotas(sizes, 4000), strict=True)
-        ]
+        [rng.permutation(np.flatnonzero(labels == c))[:n] for c, n in zip(codes, quotas(sizes, 4000), strict=True)]
     )
     rows = np.asfortranarray((rows - rows[drawn].mean(axis=0)) / rows[drawn].std(axis=0))  # as in the cube
     some, keys = np.ascontiguousarray(rows[::40], float), {"C": 10, "gamma": 1 / len(cube)}
     own = {"scaling": "none", "mu": 0.5, "spectral_columns": range(len(cube) // 6), **keys}
     ours = {
-        kernel: tiledclass.SVM(kernel, **own).fit(rows[drawn], labels[drawn])
-        for kernel in ("rbf", "sam", "composite")
+        kernel: tiledclass.SVM(kernel, **own).fit(rows[drawn], labels[drawn]) for kernel in ("rbf", "sam", "composite")
     }
     others = {"SVC.predict": SVC(**keys).fit(rows[drawn], labels[drawn])}
     try:
         from sklearnex.svm import SVC as IntelSVC
 
-        others["scikit-learn-intelex"] = IntelSVC(**keys, n_jobs=1).fit(
-            rows[drawn].astype(float), labels[drawn]
-        )
+        others["scikit-learn-intelex"] = IntelSVC(**keys, n_jobs=1).fit(rows[drawn].astype(float), labels[drawn])
     except ImportError:
         print("scikit-learn-intelex is not installed")
     machine, every, square = ours["rbf"]._machine, np.arange(len(rows)), np.ones((1500, 1500), "float32")
@@ -150,10 +145,8 @@ def prediction(options, folder):
             f"{cost * len(rows) / 1e9 / times['rbf']:.2f}x",
             differ,
         )
-    rate, peak = (
-        2 * rows.size * len(machine.vectors) / times["rbf, every decision"],
-        2 * 1500**3 / times["SGEMM"],
-    )
+    rate, peak = (2 * rows.size * len(machine.vectors) / times["rbf, every decision"], 2 * 1500**3 / times["SGEMM"])
     print(
-        f"\nDistances alone, with every decision: {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of SGEMM's {peak / 1e9:.0f}."
+        f"\nDistances alone, with every decision: {rate / 1e9:.0f} GFLOP/s, "
+        f"{rate / peak:.0%} of SGEMM's {peak / 1e9:.0f}."
     )

@@ -6,16 +6,14 @@ import sys
 import numpy as np
 import shapely
 from affine import Affine
-from common import execute, read_raster, write_raster
 from pyogrio.raw import write
 
 from tiledclass.learn.sampling import quotas
 
+from common import execute, read_raster, write_raster
+
 HAS_OTB, HAS_GRASS = bool(shutil.which("otbcli_ImageClassifier")), bool(shutil.which("grass"))
-PLACE = {
-    "crs": "EPSG:32632",
-    "transform": Affine(1, 0, 500_000, 0, -1, 5_200_000),
-}  # OTB needs georeferencing
+PLACE = {"crs": "EPSG:32632", "transform": Affine(1, 0, 500_000, 0, -1, 5_200_000)}  # OTB needs georeferencing
 
 _IN_GRASS = """
 import subprocess, sys, time
@@ -80,10 +78,7 @@ def otb_chain(scene, labels, folder, threads, cost=10, samples=4000):
     codes, sizes = np.unique(classes[classes > 0], return_counts=True)
     rng = np.random.default_rng(0)
     drawn = np.concatenate(
-        [
-            rng.permutation(np.argwhere(classes == c))[:n]
-            for c, n in zip(codes, quotas(sizes, samples), strict=True)
-        ]
+        [rng.permutation(np.argwhere(classes == c))[:n] for c, n in zip(codes, quotas(sizes, samples), strict=True)]
     )
     points = shapely.to_wkb(shapely.points(500_000.5 + drawn[:, 1], 5_199_999.5 - drawn[:, 0]))
     write(

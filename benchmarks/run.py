@@ -9,14 +9,7 @@ import commands
 import kernels
 from common import DATA, hardware, scratch
 
-SPEED = [
-    kernels.texture,
-    kernels.median,
-    kernels.prediction,
-    commands.start,
-    commands.chain,
-    commands.mean_shift,
-]
+SPEED = [kernels.texture, kernels.median, kernels.prediction, commands.start, commands.chain, commands.mean_shift]
 SCALE = [commands.full, commands.workers, commands.overhead, commands.objects, commands.polygons]
 ACCURACY = [
     accuracy.accuracy,
@@ -26,16 +19,12 @@ ACCURACY = [
     accuracy.statlog,
     accuracy.mpeg7,
 ]
-GROUPS = {"speed": SPEED, "scale": SCALE, "figures": ACCURACY} | {
-    f.__name__: [f] for f in SPEED + SCALE + ACCURACY
-}
+GROUPS = {"speed": SPEED, "scale": SCALE, "figures": ACCURACY} | {f.__name__: [f] for f in SPEED + SCALE + ACCURACY}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "names", nargs="*", default=["speed"], metavar="NAME", help=f"of: {', '.join(GROUPS)}"
-    )
+    parser.add_argument("names", nargs="*", default=["speed"], metavar="NAME", help=f"of: {', '.join(GROUPS)}")
     parser.add_argument("--scene", type=Path, help="any GeoTIFF, for the speed and scale groups")
     parser.add_argument("--labels", type=Path, help="a class raster on its grid, with 0 for unlabelled")
     parser.add_argument("--repeats", type=int, default=3)

@@ -91,9 +91,7 @@ def features_of(values, *features, names=None):
     values = np.asarray(values, np.float32).reshape(-1, *values.shape[-2:])
     stack = FeatureStack(bands=names or [f"band{i + 1}" for i in range(len(values))], features=list(features))
     stack = stack.calibrated(values[:, ~np.isnan(values[0])])
-    return stack.compute(
-        np.pad(values, [(0, 0), (stack.halo,) * 2, (stack.halo,) * 2], constant_values=np.nan)
-    ), stack
+    return stack.compute(np.pad(values, [(0, 0), (stack.halo,) * 2, (stack.halo,) * 2], constant_values=np.nan)), stack
 
 
 def command(*args, status=0, **options):
@@ -125,9 +123,7 @@ class Fields:
         self.truth = np.broadcast_to(np.arange(width) * 3 // width + 1, (height, width)).astype("uint8")
         means = np.array([[900, 500, 200], [700, 600, 250], [800, 1100, 150]])[:, self.truth - 1]
         self.values = (means + rng.normal(size=means.shape) * noise * self.truth).clip(1).astype("uint16")
-        self.scene = write_raster(
-            self.folder / "scene.tif", self.values, descriptions=("red", "green", "nir")
-        )
+        self.scene = write_raster(self.folder / "scene.tif", self.values, descriptions=("red", "green", "nir"))
         self.corners = [(width * c // 3 + 14, height * r // 4 + 6) for c in range(3) for r in range(4)]
         self.polygons = [box(x, y, x + 10, y + 8) for x, y in self.corners]
         self.classes = [name for name in self.names for _ in range(4)]

@@ -12,15 +12,10 @@ def test_each_step_alone_from_data_arrays(fields):
     scene = rioxarray.open_rasterio(fields.scene, chunks=True, masked=True)
     assert tiledclass.open_scene(scene).names == ["red", "green", "nir"]
     model = tiledclass.train(scene, fields.labels, **QUICK)
-    assert model.classes == {1: "crop", 2: "forest", 3: "water"} and model.parameters == {
-        "C": 10,
-        "gamma": 0.1,
-    }
+    assert model.classes == {1: "crop", 2: "forest", 3: "water"} and model.parameters == {"C": 10, "gamma": 0.1}
     model.save(fields.folder / "m.npz")
     mapped = tiledclass.predict(tiledclass.load_model(fields.folder / "m.npz"), scene)
-    assert (
-        mapped.rio.crs.to_epsg() == 32632 and mapped.rio.transform() == TRANSFORM and mapped.rio.nodata == 0
-    )
+    assert mapped.rio.crs.to_epsg() == 32632 and mapped.rio.transform() == TRANSFORM and mapped.rio.nodata == 0
     fields.run()
     np.testing.assert_array_equal(mapped, fields.map())
     assert tiledclass.assess(mapped, fields.labels)["overall_accuracy"] == 1
@@ -34,9 +29,7 @@ def test_each_step_alone_from_data_arrays(fields):
 
 def test_the_cube_is_lazy_and_slices_like_any_array(fields, monkeypatch):
     calls, compute = [], FeatureStack.compute
-    monkeypatch.setattr(
-        FeatureStack, "compute", lambda self, values: calls.append(1) or compute(self, values)
-    )
+    monkeypatch.setattr(FeatureStack, "compute", lambda self, values: calls.append(1) or compute(self, values))
     cube = tiledclass.feature_cube(fields.scene, ["spectral"], compute={"tile": 32})
     assert cube.chunks[1] == (32, 32, 32) and not calls
     np.testing.assert_array_equal(cube[:, :9, :9], fields.values[:, :9, :9])

@@ -36,11 +36,7 @@ def cluster(folder, workers, environment=None, worker_environment=None):
         words = [sys.executable, "-m", "dask", *arguments, "--scheduler-file", file, *LOOPBACK, *protocol]
         processes.append(
             subprocess.Popen(
-                words,
-                env=environment | more,
-                cwd=folder,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
+                words, env=environment | more, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
             )
         )
 
@@ -89,11 +85,7 @@ def test_two_workers_give_the_local_map_though_one_is_killed(local, tmp_path):
         workers[0].kill()
         assert not (tmp_path / "hit/classes.tif").exists()
         assert run.wait(200) == 0, run.stderr.read()
-    assert (
-        (tmp_path / "whole/classes.tif").read_bytes()
-        == (tmp_path / "hit/classes.tif").read_bytes()
-        == local[1]
-    )
+    assert (tmp_path / "whole/classes.tif").read_bytes() == (tmp_path / "hit/classes.tif").read_bytes() == local[1]
 
 
 def test_tls_gives_the_local_map_and_refuses_a_client_without_the_certificate(local, tmp_path):
@@ -112,9 +104,7 @@ def test_tls_gives_the_local_map_and_refuses_a_client_without_the_certificate(lo
         for environment in ({}, authority):
             assert (
                 "Cannot connect"
-                in command(
-                    *arguments, "--set", "compute.wait=2", status=1, env=os.environ | environment
-                ).stderr
+                in command(*arguments, "--set", "compute.wait=2", status=1, env=os.environ | environment).stderr
             )
         command(*arguments, env=os.environ | tls)
     assert (tmp_path / "out/classes.tif").read_bytes() == local[1]
@@ -149,9 +139,7 @@ def test_a_worker_that_sees_other_files_is_refused(fields, tmp_path):
             (["--scene", "/proc/self/cwd/scene.tif"], "scene.tif"),
             (["-o", "/proc/self/cwd/out"], "out/"),
         ):
-            said = command(
-                "run", fields.recipe(), "--scheduler", file, *flags, status=2, cwd=fields.folder
-            ).stderr
+            said = command("run", fields.recipe(), "--scheduler", file, *flags, status=2, cwd=fields.folder).stderr
             assert f"does not see /proc/self/cwd/{name}" in said and "shared file system" in said
     with pytest.raises(InputError, match="Install the same"):  # what a worker that joins later is asked
         verify(Expectation(version="0.0.1"))
@@ -176,8 +164,7 @@ def test_tasks_do_not_carry_the_model(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Engine, "each", spy)
     vectors = [
-        fields.run(labels={"path": fields.labels, "samples": n})["parameters"]["support_vectors"]
-        for n in (20, 900)
+        fields.run(labels={"path": fields.labels, "samples": n})["parameters"]["support_vectors"] for n in (20, 900)
     ]
     assert vectors[1] > 10 * vectors[0] and max(sizes) < 1000
 
@@ -190,7 +177,8 @@ def test_tile_size_follows_memory_and_features(fields):
 
     def tile(features, memory):
         workload = Workload(scene, FeatureStack(bands=scene.names, features=features), 5)
-        assert workload.task_bytes(size := workload.tile_size(Compute(), 4, memory)) < memory / 2
+        size = workload.tile_size(Compute(), 4, memory)
+        assert workload.task_bytes(size) < memory / 2
         return size
 
     assert tile(["spectral"], 2**32) > tile(["gabor"] * 9, 2**32) > tile(["gabor"] * 9, 2**27)

@@ -39,19 +39,16 @@ def test_init_check_run_predict_and_assess(fields):
     assert all(word in recipe for word in ("nir: 3", "field: cover", "of: cover, id", "eau douce é"))
     (fields.folder / "recipe.yaml").write_text(recipe)
     plan = command("check", "recipe.yaml", **here).stdout
-    assert all(
-        word in plan
-        for word in ("bands", "samples", "features", "tiles", "halo", "disk", "memory", "a: b # c")
-    )
+    assert all(word in plan for word in ("bands", "samples", "features", "tiles", "halo", "disk", "memory", "a: b # c"))
     assert not fields.out.exists()
     command("run", "recipe.yaml", "--set", "classifier.C=10", "--workers", "1", **here)
     command("predict", "out/model.npz", "scene.tif", "--output", "p", **here)
     assert (fields.folder / "p/scene/classes.tif").read_bytes() == (fields.out / "classes.tif").read_bytes()
     assert not (fields.folder / "p/scene/features.zarr").exists()
     assert (
-        json.loads(
-            command("assess", "out/classes.tif", "labels.gpkg", "--field", "cover", "--json", **here).stdout
-        )["kappa"]
+        json.loads(command("assess", "out/classes.tif", "labels.gpkg", "--field", "cover", "--json", **here).stdout)[
+            "kappa"
+        ]
         == 1
     )
 
@@ -59,18 +56,12 @@ def test_init_check_run_predict_and_assess(fields):
 def test_bad_input_gets_one_message_and_leaves_earlier_results(fields):
     fields.run()
     before = {
-        path: path.read_bytes()
-        for path in fields.out.rglob("*")
-        if path.is_file() and ".tiledclass" not in path.parts
+        path: path.read_bytes() for path in fields.out.rglob("*") if path.is_file() and ".tiledclass" not in path.parts
     }
     (fields.folder / "junk.tif").write_text("not an image")
-    far = write_vector(
-        fields.folder / "far.gpkg", [box(900, 0, 910, 9), box(950, 0, 960, 9)], cover=["a", "b"]
-    )
+    far = write_vector(fields.folder / "far.gpkg", [box(900, 0, 910, 9), box(950, 0, 960, 9)], cover=["a", "b"])
     one = write_vector(fields.folder / "one.gpkg", fields.polygons, landcover=["a"] * 12)
-    tiny = write_vector(
-        fields.folder / "tiny.gpkg", [box(1.6, 1.6, 1.9, 1.9), box(9, 9, 20, 20)], cover=["a", "b"]
-    )
+    tiny = write_vector(fields.folder / "tiny.gpkg", [box(1.6, 1.6, 1.9, 1.9), box(9, 9, 20, 20)], cover=["a", "b"])
     for flags, words in [
         (["--scene", "missing.tif"], "does not exist"),
         (["--scene", fields.folder / "junk.tif"], "Cannot open"),
@@ -81,15 +72,11 @@ def test_bad_input_gets_one_message_and_leaves_earlier_results(fields):
         (["--validation", fields.labels], "training labels too"),
     ]:
         done = command("run", fields.recipe(), *flags, status=2)
-        assert (
-            done.stdout == "" and done.stderr.count("error:") == 1 and words in done.stderr.splitlines()[-1]
-        )
+        assert done.stdout == "" and done.stderr.count("error:") == 1 and words in done.stderr.splitlines()[-1]
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
-@pytest.mark.parametrize(
-    "arguments", [["--help"], ["run", "--scene", "s.tif", "--set", "features=[haralik]"]]
-)
+@pytest.mark.parametrize("arguments", [["--help"], ["run", "--scene", "s.tif", "--set", "features=[haralik]"]])
 def test_help_and_recipe_errors_come_before_the_heavy_imports(arguments):
     done = subprocess.run(
         [sys.executable, "-X", "importtime", *COMMAND[1:], *arguments], capture_output=True, text=True
@@ -127,9 +114,7 @@ def test_a_batch_with_a_truncated_scene_finishes_the_others(fields):
     fields.run(until="train")
     for folder, flip in (("a", 1), ("b", -1)):
         write_raster(
-            fields.folder / folder / "day.tif",
-            fields.values[..., ::flip],
-            descriptions=("red", "green", "nir"),
+            fields.folder / folder / "day.tif", fields.values[..., ::flip], descriptions=("red", "green", "nir")
         )
     whole = write_raster(fields.folder / "cut.tif", fields.values).read_bytes()
     (fields.folder / "cut.tif").write_bytes(whole[:30_000])
@@ -149,12 +134,7 @@ def test_a_batch_with_a_truncated_scene_finishes_the_others(fields):
     assert [fields.map(Path(row["output"]))[48, 5] for row in rows[1:]] == [1, 1, 3]
     (fields.folder / "cut.tif").write_bytes(whole)
     command(*arguments)
-    assert [fields.metrics(Path(row["output"]))["stages"]["classify"]["tiles_computed"] for row in rows] == [
-        1,
-        0,
-        0,
-        0,
-    ]
+    assert [fields.metrics(Path(row["output"]))["stages"]["classify"]["tiles_computed"] for row in rows] == [1, 0, 0, 0]
 
 
 def test_a_namesake_in_a_later_batch_does_not_overwrite(fields):
@@ -201,9 +181,7 @@ def read_only(*paths):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads sockets and drops rights as Linux does")
 def test_a_local_run_stays_on_loopback_and_needs_no_writable_home_or_package(fields):
     site, home = fields.folder / "site", fields.folder / "home"
-    shutil.copytree(
-        Path(tiledclass.__file__).parent, site / "tiledclass", ignore=shutil.ignore_patterns("__pycache__")
-    )
+    shutil.copytree(Path(tiledclass.__file__).parent, site / "tiledclass", ignore=shutil.ignore_patterns("__pycache__"))
     home.mkdir()
     environment = {"PATH": os.environ["PATH"], "HOME": str(home), "PYTHONPATH": str(site)}
     process = psutil.Popen(
@@ -216,9 +194,7 @@ def test_a_local_run_stays_on_loopback_and_needs_no_writable_home_or_package(fie
     addresses = set()
     while process.poll() is None:
         try:
-            addresses |= {
-                end.ip for own in process.net_connections("inet") for end in (own.laddr, own.raddr) if end
-            }
+            addresses |= {end.ip for own in process.net_connections("inet") for end in (own.laddr, own.raddr) if end}
             process.wait(0.05)
         except (psutil.Error, subprocess.TimeoutExpired):
             continue

@@ -123,11 +123,4 @@ def test_nir_is_never_guessed(values):
 def test_order_is_entry_then_band_then_measure(values):
     texture = {"kind": "haralick", "bands": [2, 1], "measures": ["contrast", "asm"]}
     names = features_of(np.stack([values] * 2), texture, "spectral", names=["a", "b"])[1].names
-    assert names == [
-        "haralick7_b_contrast",
-        "haralick7_b_asm",
-        "haralick7_a_contrast",
-        "haralick7_a_asm",
-        "a",
-        "b",
-    ]
+    assert names == ["haralick7_b_contrast", "haralick7_b_asm", "haralick7_a_contrast", "haralick7_a_asm", "a", "b"]

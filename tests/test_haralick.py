@@ -27,7 +27,8 @@ def texture(values, levels, **keys):
 
 
 @pytest.mark.parametrize(
-    ("window", "levels", "distance"), [(7, 8, 1), (3, 2, 1), (15, 64, 1), (7, 16, 3), (7, 256, 1)]
+    ("window", "levels", "distance"),
+    [(7, 8, 1), (3, 2, 1), (31, 10, 2), (7, 11, 1), (15, 64, 1), (7, 16, 3), (7, 256, 1)],
 )
 def test_equals_scikit_image(window, levels, distance):
     values = grey((window + 9, window + 11), levels)
@@ -37,14 +38,10 @@ def test_equals_scikit_image(window, levels, distance):
     for y, x in list(np.ndindex(10, 12))[:: 1 if levels < 64 else 7]:
         patch = values[y : y + window, x : x + window].astype("uint8")
         matrices = [
-            graycomatrix(
-                patch, [distance * (2**0.5 if name % 90 else 1)], [angle], levels, symmetric=True, normed=True
-            )
+            graycomatrix(patch, [distance * (2**0.5 if name % 90 else 1)], [angle], levels, symmetric=True, normed=True)
             for name, angle in ANGLES.items()
         ]
-        expected = np.array(
-            [[graycoprops(p, m.replace("asm", "ASM")).item() for p in matrices] for m in SKIMAGE]
-        )
+        expected = np.array([[graycoprops(p, m.replace("asm", "ASM")).item() for p in matrices] for m in SKIMAGE])
         np.testing.assert_allclose(apart[:, y + r, x + r], expected.ravel(), atol=1e-5, rtol=1e-7)
         np.testing.assert_allclose(averaged[:, y + r, x + r], expected.mean(axis=1), atol=1e-5, rtol=1e-7)
 
@@ -65,9 +62,7 @@ def test_the_rest_of_the_thirteen_equal_mahotas():
         found = mahotas.features.haralick(values[y : y + 7, x : x + 7], use_x_minus_y_variance=True)
         found[:, [7, 10]] *= np.log(2)  # its logarithms are to base 2
         found[:, 12] = np.sqrt(1 - (1 - found[:, 12] ** 2) ** np.log(2))
-        np.testing.assert_allclose(
-            cube[:, y + 3, x + 3], found.mean(axis=0)[list(columns.values())], atol=1e-5
-        )
+        np.testing.assert_allclose(cube[:, y + 3, x + 3], found.mean(axis=0)[list(columns.values())], atol=1e-5)
 
 
 def naive(values, y, x, radius, levels):
@@ -102,17 +97,16 @@ def naive(values, y, x, radius, levels):
     return {name: np.mean([row[name] for row in rows]) for name in rows[0]}
 
 
-def test_edges_and_nodata_equal_a_naive_reference():
-    values = grey((17, 19), 8).astype(float)
+@pytest.mark.parametrize("levels", [8, 16])
+def test_edges_and_nodata_equal_a_naive_reference(levels):
+    values = grey((17, 19), levels).astype(float)
     values[np.random.default_rng(1).random(values.shape) < 0.25] = np.nan
     values[:5, :5], values[2, 2] = np.nan, 3  # a pixel with no pair at all
-    names = list(naive(values, 2, 2, 2, 8))
-    cube = texture(values, 8, window=5, measures=names)
+    names = list(naive(values, 2, 2, 2, levels))
+    cube = texture(values, levels, window=5, measures=names)
     assert (np.isnan(cube) == np.isnan(values)).all()
     for y, x in np.argwhere(~np.isnan(values)):
-        np.testing.assert_allclose(
-            cube[:, y, x], list(naive(values, y, x, 2, 8).values()), atol=1e-5, rtol=1e-6
-        )
+        np.testing.assert_allclose(cube[:, y, x], list(naive(values, y, x, 2, levels).values()), atol=1e-5, rtol=1e-6)
 
 
 def test_the_widest_window_does_not_overflow():
@@ -121,6 +115,14 @@ def test_the_widest_window_does_not_overflow():
     matrix = graycomatrix(values, [1], [0], 256, symmetric=True, normed=True)
     expected = [graycoprops(matrix, name.replace("asm", "ASM")).item() for name in SKIMAGE[:5]]
     np.testing.assert_allclose(cube[:, 127, 127], expected, atol=1e-5, rtol=1e-7)
+
+
+def test_a_wide_and_nearly_flat_window_keeps_its_correlation():
+    values = np.full((127, 127), 9, "uint8")
+    values[60, 60:63] = 8
+    matrix = graycomatrix(values, [1], [0], 10, symmetric=True, normed=True)
+    expected = [graycoprops(matrix, name.replace("asm", "ASM")).item() for name in SKIMAGE[:5]]
+    np.testing.assert_allclose(texture(values, 10, window=127, directions=[0])[:, 63, 63], expected, atol=1e-5)
 
 
 def test_a_flat_field_is_flat_up_to_a_collar():

@@ -22,18 +22,14 @@ def test_values_reach_the_script_as_text(tmp_path, kind):
     odd = "a b'; touch sprung; $(touch sprung) `touch sprung`"
     (python := tmp_path / odd).write_text('#!/bin/sh\nprintf "%s\\n" "$@" > arguments\n')
     python.chmod(0o755)
-    queue = JobQueue(
-        kind=kind, queue=odd, account=odd, interface=odd, python=str(python), prologue="touch loaded"
-    )
+    queue = JobQueue(kind=kind, queue=odd, account=odd, interface=odd, python=str(python), prologue="touch loaded")
     script = job_script(queue, tmp_path / f"out {odd}/scratch")
     subprocess.run(["bash", "-c", script], cwd=tmp_path, check=True)
     arguments = (tmp_path / "arguments").read_text().splitlines()
     assert arguments[arguments.index("--interface") + 1] == odd
     assert arguments[arguments.index("--tls-key") + 1] == str(tmp_path / f"out {odd}/scratch/key.pem")
     assert (tmp_path / "loaded").exists() and not (tmp_path / "sprung").exists()
-    assert {"slurm": "#SBATCH -p '", "pbs": "#PBS -q '", "sge": "#$ -q '", "lsf": "#BSUB -q '"}[
-        kind
-    ] in script
+    assert {"slurm": "#SBATCH -p '", "pbs": "#PBS -q '", "sge": "#$ -q '", "lsf": "#BSUB -q '"}[kind] in script
     with pytest.raises(InputError, match="one line"):
         validate(JobQueue, {"kind": kind, "queue": "a\ntouch sprung"})
 
@@ -50,11 +46,7 @@ def slurm(tmp_path_factory):
     path = os.environ["PATH"] + ":/usr/sbin"
     if not all(shutil.which(name, path=path) for name in ("slurmctld", "slurmd", "sbatch")):
         pytest.skip("Slurm is not installed (Debian: slurmctld slurmd slurm-client)")
-    folder, user, host = (
-        tmp_path_factory.mktemp("slurm"),
-        getpass.getuser(),
-        socket.gethostname().split(".")[0],
-    )
+    folder, user, host = (tmp_path_factory.mktemp("slurm"), getpass.getuser(), socket.gethostname().split(".")[0])
     settings = f"""
         ClusterName=test SlurmctldHost={host}(127.0.0.1) SlurmctldPort={free_port()} SlurmdPort={free_port()}
         AuthType=auth/none CredType=cred/none ProctrackType=proctrack/linuxproc TaskPlugin=task/none MpiDefault=none
@@ -62,7 +54,7 @@ def slurm(tmp_path_factory):
         StateSaveLocation={folder} SlurmdSpoolDir={folder} SlurmctldPidFile={folder}/c.pid SlurmdPidFile={folder}/d.pid
         SelectType=select/cons_tres SelectTypeParameters=CR_CPU SlurmdParameters=config_overrides ReturnToService=2
         SchedulerParameters=batch_sched_delay=0 KillWait=5
-    """.split()  # noqa: SIM905
+    """.split()
     settings += [
         "NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000",
         "PartitionName=main Nodes=localhost Default=YES State=UP",
@@ -75,9 +67,7 @@ def slurm(tmp_path_factory):
             for words in (["slurmctld", "-D"], ["slurmd", "-D", "-N", "localhost"])
         ]
     try:
-        wait_for(
-            lambda: "idle" in ask(environment, "sinfo") or any(d.poll() is not None for d in daemons), 60
-        )
+        wait_for(lambda: "idle" in ask(environment, "sinfo") or any(d.poll() is not None for d in daemons), 60)
         assert all(daemon.poll() is None for daemon in daemons), (folder / "log").read_text()
         yield environment
     finally:
@@ -103,15 +93,11 @@ def test_a_batch_through_slurm(slurm, fields, adaptive):
     command(
         "run",
         fields.recipe(
-            batch=others,
-            output=out,
-            compute={"cluster": QUEUE | {"jobs": 2, "adaptive": adaptive}, "wait": 120},
+            batch=others, output=out, compute={"cluster": QUEUE | {"jobs": 2, "adaptive": adaptive}, "wait": 120}
         ),
         env=slurm,
     )
-    assert [row["state"] for row in json.loads((out / "scenes/summary.json").read_text())["scenes"]] == [
-        "done"
-    ] * 2
+    assert [row["state"] for row in json.loads((out / "scenes/summary.json").read_text())["scenes"]] == ["done"] * 2
     for path in (fields.folder / "local").rglob("classes.tif"):
         assert path.read_bytes() == (out / path.relative_to(fields.folder / "local")).read_bytes()
     assert any("tls://127.0.0.1" in log.read_text() for log in (out / ".tiledclass/logs").iterdir())

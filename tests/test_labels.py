@@ -46,9 +46,9 @@ def test_points_and_lines_count_each_pixel_once(fields):
         shapely.MultiPoint([(3.2, 4.2), (3.7, 4.9), (9.5, 9.5)]),
         shapely.LineString([(10.5, 20.5), (19.5, 20.5), (12.5, 20.5)]),
     ]
-    found = burn(
-        fields.scene, write_vector(fields.folder / "l.gpkg", [on_ground(g) for g in geometries], code=[1, 2])
-    )[0]
+    found = burn(fields.scene, write_vector(fields.folder / "l.gpkg", [on_ground(g) for g in geometries], code=[1, 2]))[
+        0
+    ]
     assert np.argwhere(found == 1).tolist() == [[4, 3], [9, 9]]
     assert np.argwhere(found == 2).tolist() == [[20, x] for x in range(10, 20)]
 
@@ -56,11 +56,7 @@ def test_points_and_lines_count_each_pixel_once(fields):
 def test_a_class_raster_on_another_grid_keeps_its_palette(fields):
     coarse = fields.truth[::4, ::4] * 10
     path = write_raster(
-        fields.folder / "l.tif",
-        coarse,
-        transform=TRANSFORM * TRANSFORM.scale(4),
-        nodata=0,
-        photometric="palette",
+        fields.folder / "l.tif", coarse, transform=TRANSFORM * TRANSFORM.scale(4), nodata=0, photometric="palette"
     )
     with rasterio.open(path, "r+") as dataset:
         dataset.write_colormap(1, {10: (1, 2, 3), 20: (4, 5, 6), 30: (7, 8, 9)})
@@ -79,16 +75,9 @@ def test_a_class_raster_in_another_crs_equals_gdals_warp(fields):
         transform, width, height = calculate_default_transform(UTM, "EPSG:3035", 120, 96, *scene.bounds)
     codes = np.random.default_rng(0).integers(1, 5, (height, width)).astype("uint8")
     expected = reproject(
-        codes,
-        np.zeros((96, 120), "uint8"),
-        transform,
-        src_crs="EPSG:3035",
-        dst_transform=TRANSFORM,
-        dst_crs=UTM,
+        codes, np.zeros((96, 120), "uint8"), transform, src_crs="EPSG:3035", dst_transform=TRANSFORM, dst_crs=UTM
     )[0]
-    found = burn(
-        fields.scene, write_raster(fields.folder / "l.tif", codes, transform=transform, crs="EPSG:3035")
-    )[0]
+    found = burn(fields.scene, write_raster(fields.folder / "l.tif", codes, transform=transform, crs="EPSG:3035"))[0]
     assert (found == expected).mean() > 0.995
 
 
@@ -97,8 +86,7 @@ def test_a_colour_mask(fields):
         :, fields.truth * (np.arange(96) < 9)[:, None]
     ]
     metrics = fields.run(
-        labels=write_raster(fields.folder / "l.png", mask, "PNG", crs=None, transform=None),
-        classes={"#FF0000": "roof"},
+        labels=write_raster(fields.folder / "l.png", mask, "PNG", crs=None, transform=None), classes={"#FF0000": "roof"}
     )
     assert [(c["name"], c["color"]) for c in metrics["classes"]] == [
         ("#0000ff", "#0000ff"),
@@ -170,9 +158,7 @@ def test_labels_crs_and_a_crs_on_one_side_only(fields):
         {"type": "Feature", "properties": {"c": c}, "geometry": p.__geo_interface__}
         for p, c in zip(fields.polygons, fields.classes, strict=True)
     ]
-    (path := fields.folder / "bare.geojson").write_text(
-        json.dumps({"type": "FeatureCollection", "features": features})
-    )
+    (path := fields.folder / "bare.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     assert counts(burn(fields.scene, path)[0]) == dict.fromkeys(fields.names, 320)
 
 
@@ -182,9 +168,7 @@ def test_labels_crs_and_a_crs_on_one_side_only(fields):
 def test_spellings_and_code_pages(fields, encoding, declared):
     names = ["Forêt"] * 2 + ["FORÊT", " forêt"] + ["cœur"] * 4 + ["eau"] * 4
     path = write_vector(fields.folder / "l.shp", fields.polygons, options={"encoding": encoding}, cover=names)
-    path.with_suffix(".cpg").write_text(declared) if declared else path.with_suffix(".cpg").unlink(
-        missing_ok=True
-    )
+    path.with_suffix(".cpg").write_text(declared) if declared else path.with_suffix(".cpg").unlink(missing_ok=True)
     metrics = fields.run(labels=path)
     assert [(c["code"], c["name"]) for c in metrics["classes"]] == [(1, "cœur"), (2, "eau"), (3, "Forêt")]
     assert told(metrics, "are one class, 'Forêt'")
@@ -196,9 +180,7 @@ def test_spellings_and_code_pages(fields, encoding, declared):
      (["3", "10", "7"], "uint8", 0), ([0, 255, 9], "uint16", 65535), ([-1, 5, 70_000], "int32", -(2**31))],
 )  # fmt: skip
 def test_codes_are_kept(fields, codes, dtype, nodata):
-    fields.run(
-        labels=write_vector(fields.folder / "l.gpkg", fields.polygons, code=np.repeat(codes, 4).tolist())
-    )
+    fields.run(labels=write_vector(fields.folder / "l.gpkg", fields.polygons, code=np.repeat(codes, 4).tolist()))
     with rasterio.open(fields.out / "classes.tif") as mapped:
         assert (mapped.dtypes[0], mapped.nodata) == (dtype, nodata)
         assert mapped.read(1)[48, 20::40].tolist() == [int(code) for code in codes]
@@ -221,10 +203,7 @@ def test_a_field_is_chosen_only_when_unambiguous(fields):
 def test_layers(fields):
     for index, name in enumerate(fields.names):
         write_vector(
-            fields.folder / "each.gpkg",
-            fields.polygons[4 * index : 4 * index + 4],
-            layer=name,
-            id=[1, 2, 3, 4],
+            fields.folder / "each.gpkg", fields.polygons[4 * index : 4 * index + 4], layer=name, id=[1, 2, 3, 4]
         )
     assert counts(burn(fields.scene, fields.folder / "each.gpkg")[0]) == dict.fromkeys(fields.names, 320)
     write_vector(fields.labels, fields.polygons[::4], layer="test", cover=fields.names)
@@ -243,9 +222,7 @@ def test_flawed_labels_are_mended_or_dropped_and_counted(fields):
         (box(0, 90, 5, 96), "crop"), (box(500, 0, 510, 9), "forest"), (box(100.6, 1.6, 100.9, 1.9), "water"),
     ]  # fmt: skip
     path = write_vector(
-        fields.folder / "l.gpkg",
-        fields.polygons + [g for g, _ in extra],
-        cover=fields.classes + [c for _, c in extra],
+        fields.folder / "l.gpkg", fields.polygons + [g for g, _ in extra], cover=fields.classes + [c for _, c in extra]
     )
     labels = fields.run(labels=path)["labels"]
     assert labels["dropped"] == {
@@ -258,12 +235,8 @@ def test_flawed_labels_are_mended_or_dropped_and_counted(fields):
     assert (crop["pixels"], crop["pixels_over_nodata"], crop["shapes_over_nodata"]) == (320 - 4 + 16, 30, 1)
     assert (forest["shapes_off_scene"], water["shapes_without_a_pixel"], water["shapes_used"]) == (1, 2, 4)
     assert "Pixels where classes overlap: 4" in (fields.out / "report.html").read_text()
-    two = write_vector(
-        fields.folder / "two.gpkg", [box(0, 90, 5, 96), box(50, 0, 55, 5)], cover=["crop", "forest"]
-    )
-    with pytest.raises(
-        InputError, match=r"Fewer than two classes.*crop has 0 \(30 over nodata\), forest has 25"
-    ):
+    two = write_vector(fields.folder / "two.gpkg", [box(0, 90, 5, 96), box(50, 0, 55, 5)], cover=["crop", "forest"])
+    with pytest.raises(InputError, match=r"Fewer than two classes.*crop has 0 \(30 over nodata\), forest has 25"):
         fields.run(labels=two)
 
 

@@ -30,11 +30,7 @@ def awkward_scene(folder, seed):
     values[:, 60:100] += ndimage.gaussian_filter(rng.normal(size=(2, 40, 100)), (0, 1, 1)) * 400
     values[:, 62:70, 28:40] = values[:, 0:20, 80:] = np.nan
     values[:, 70:100][:, rng.random((30, 100)) < 0.05] = np.nan
-    return (
-        truth,
-        write_raster(folder / "scene.tif", values),
-        write_raster(folder / "labels.tif", truth, nodata=0),
-    )
+    return (truth, write_raster(folder / "scene.tif", values), write_raster(folder / "labels.tif", truth, nodata=0))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -59,9 +55,7 @@ def test_segments_and_map_do_not_depend_on_tiles(tmp_path_factory, method, seed,
     for compute in ({"tile": 512, "workers": 1}, {"tile": tile, "workers": workers}):
         tiledclass.run(**keys, output=(out := folder / str(compute["tile"])), compute=compute)
         table = xarray.open_zarr(out / "objects.zarr").features.values
-        results.append(
-            [table.tobytes(), *((out / name).read_bytes() for name in ("segments.tif", "classes.tif"))]
-        )
+        results.append([table.tobytes(), *((out / name).read_bytes() for name in ("segments.tif", "classes.tif"))])
     assert results[0] == results[1]
     segments = read_raster(out / "segments.tif")
     assert ((segments == 0) == np.isnan(read_raster(scene)[0])).all()
@@ -80,11 +74,7 @@ def patchwork(tmp_path_factory):
         "scene": write_raster(folder / "scene.tif", values),
         "labels": write_raster(folder / "labels.tif", truth, nodata=0),
     }
-    keys = {
-        "segmentation": "watershed",
-        "features": ["spectral", "zernike"],
-        "classifier": {"C": 10, "gamma": 0.02},
-    }
+    keys = {"segmentation": "watershed", "features": ["spectral", "zernike"], "classifier": {"C": 10, "gamma": 0.02}}
     tiledclass.run(**paths, **keys, output=folder / "out", compute={"tile": 200})
     return folder / "out", values
 
@@ -200,9 +190,7 @@ def test_a_veto_bars_lawns_that_are_shaped_like_roofs(town):
 
 def test_footprints_with_a_background_count_false_objects(town, tmp_path):
     roofs = [
-        box(8 + 30 * column, 7 + 30 * row, 24 + 30 * column, 23 + 30 * row)
-        for row in range(3)
-        for column in range(3)
+        box(8 + 30 * column, 7 + 30 * row, 24 + 30 * column, 23 + 30 * row) for row in range(3) for column in range(3)
     ]
     labels = {"path": write_vector(tmp_path / "roof.gpkg", roofs), "background": "other"}
     metrics = tiledclass.run(**town | {"labels": labels, "validation": {"split": "random"}})
@@ -226,9 +214,9 @@ def test_points_label_objects_and_mixed_objects_are_counted(town, tmp_path):
 
 
 def test_lists_are_searched_by_borsotti(fields):
-    found = fields.run(
-        segmentation={"method": "watershed", "merge_distance": [60, 8]}, until="features", labels=None
-    )["segmentation"]
+    found = fields.run(segmentation={"method": "watershed", "merge_distance": [60, 8]}, until="features", labels=None)[
+        "segmentation"
+    ]
     scores = {tried["merge_distance"][0]: tried["borsotti"] for tried in found["search"]}
     assert scores[8] < scores[60] and found["parameters"]["merge_distance"] == [8]
 

@@ -91,9 +91,7 @@ def test_scaling_and_class_weights(scaling, scaler, weights):
     X, y, unseen = blobs(4)
     y[:150] = 0
     fitted = scaler().fit(X)
-    theirs = SVC(C=3, gamma=0.4, class_weight=weights, decision_function_shape="ovo").fit(
-        fitted.transform(X), y
-    )
+    theirs = SVC(C=3, gamma=0.4, class_weight=weights, decision_function_shape="ovo").fit(fitted.transform(X), y)
     ours = SVM(C=3, gamma=0.4, class_weight=weights, scaling=scaling).fit(X, y)
     scaled = fitted.transform(unseen)
     assert_same_labels(ours.predict(unseen), theirs.predict(scaled), theirs.decision_function(scaled))
@@ -119,14 +117,15 @@ def test_sam_ignores_brightness_and_knows_the_zero_vector():
 def test_skipping_decisions_changes_no_bit():
     X, y, unseen = blobs(8, count=2500, spread=6.0, unseen=20_000)
     machine = SVM(C=10, gamma=0.2).fit(X, y)._machine
-    planes, pixels = unseen.T.copy(), np.arange(len(unseen))
-    assert machine._shortcut
+    walk = np.linspace(unseen[:700], unseen[1:701], 101, axis=1).reshape(-1, 7)  # neighbours are alike, as in a scene
+    planes, pixels = walk.T.copy(), np.arange(len(walk))
+    assert machine._candidates
     rank, margins = machine.standing(machine.decisions(planes, pixels))
     winner, margin = machine.decide(planes, pixels)
     np.testing.assert_array_equal(winner, rank.argmax(axis=0))
     np.testing.assert_array_equal(margin, margins[winner, pixels])
     assert (margin < 0).any()  # votes that went round in a circle are covered too
-    some = np.random.default_rng(0).permutation(len(unseen))[:777]
+    some = np.random.default_rng(0).permutation(len(walk))[:7777]
     np.testing.assert_array_equal(machine.decide(planes, some)[1], margin[some])
 
 
@@ -135,9 +134,7 @@ def test_a_bounded_matrix_reaches_the_full_solution(monkeypatch):
     whole = SVM(C=10, **MIX).fit(X, y)
     sizes, gram = [], solver.gram
     monkeypatch.setattr(solver, "MAX_GRAM", 1000)
-    monkeypatch.setattr(
-        solver, "gram", lambda terms, a, b: sizes.append(len(a) * len(b)) or gram(terms, a, b)
-    )
+    monkeypatch.setattr(solver, "gram", lambda terms, a, b: sizes.append(len(a) * len(b)) or gram(terms, a, b))
     bounded = SVM(C=10, **MIX).fit(X, y)
     assert max(sizes) <= 1000**2
     np.testing.assert_allclose(bounded.decision_function(unseen), whole.decision_function(unseen), atol=0.05)
@@ -155,11 +152,7 @@ def test_baselines_equal_scikit_learns(method):
             clusters.predict(unseen)
         ]
     else:
-        oracle = (
-            NearestCentroid()
-            if method == "min_distance"
-            else QuadraticDiscriminantAnalysis(priors=[0.25] * 4)
-        )
+        oracle = NearestCentroid() if method == "min_distance" else QuadraticDiscriminantAnalysis(priors=[0.25] * 4)
         expected = oracle.fit(X, y).predict(unseen)
     winner, margin = ours.decide(unseen.T.copy(), np.arange(len(unseen)))
     # Releases of scikit-learn differ on dividing a covariance by n or n - 1, which moves near ties.

@@ -41,12 +41,8 @@ def load(folder, content, *assignments):
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-le"),
         CLEAN.replace("\n", "\r\n").encode("cp1252"),
-        CLEAN.replace("1000", "1e3")
-        .replace("0.01", "'1E-2'")
-        .replace("rbf", "RBF")
-        .replace("color", "colour"),
-        CLEAN.replace("haralick", "Haralick").replace("C:", "c:").replace("scene.tif", ".\\scene.tif")
-        + "smoothing:\n",
+        CLEAN.replace("1000", "1e3").replace("0.01", "'1E-2'").replace("rbf", "RBF").replace("color", "colour"),
+        CLEAN.replace("haralick", "Haralick").replace("C:", "c:").replace("scene.tif", ".\\scene.tif") + "smoothing:\n",
     ],
 )
 def test_the_same_recipe_however_it_was_saved(tmp_path, content):
@@ -63,11 +59,7 @@ def test_the_same_recipe_however_it_was_saved(tmp_path, content):
         ("  C: 1000\n", "  C: 1000\n  C: 5\n", r"line 12: 'C' is repeated from line 11"),
         ("window: 5", "window: 6", r"line 8: features.1.window: 6 is even.*use 5 or 7"),
         ("window: 5", "window: 257", r"line 8: features.1.window: 257 is over the limit of 255"),
-        (
-            "window: 5",
-            "bands: [nirr]",
-            r"line 8: features.1.bands: the scene has no band 'nirr'. Did you mean 'nir'\?",
-        ),
+        ("window: 5", "bands: [nirr]", r"line 8: features.1.bands: the scene has no band 'nirr'. Did you mean 'nir'\?"),
         (
             "scene: scene.tif",
             "scene: {path: scene.tif, bands: {red: 9}}",
@@ -99,14 +91,8 @@ def test_overrides_reach_inside_shorthands_and_lists(tmp_path, monkeypatch):
         "classifier.c=[1, 10]",
         "smoothing=majority",
     )
-    assert recipe.scene.path == [str(tmp_path / "scene.tif")] and recipe.scene.mask == str(
-        tmp_path / "here/area.gpkg"
-    )
-    assert (recipe.features[0].bands, recipe.classifier.C, recipe.smoothing.kind) == (
-        [1, "nir"],
-        [1, 10],
-        "majority",
-    )
+    assert recipe.scene.path == [str(tmp_path / "scene.tif")] and recipe.scene.mask == str(tmp_path / "here/area.gpkg")
+    assert (recipe.features[0].bands, recipe.classifier.C, recipe.smoothing.kind) == ([1, "nir"], [1, 10], "majority")
 
 
 def test_awkward_paths(fields, monkeypatch):
@@ -142,8 +128,7 @@ def test_the_users_files_in_the_output_folder_are_safe(fields):
 
 
 @pytest.mark.parametrize(
-    "keys",
-    [{"features": None, "classifier": None}, {"segmentation": {"method": "watershed", "min_size": [10, 20]}}],
+    "keys", [{"features": None, "classifier": None}, {"segmentation": {"method": "watershed", "min_size": [10, 20]}}]
 )
 def test_the_resolved_recipe_gives_the_same_map(fields, keys):
     fields.run(**keys)
@@ -188,9 +173,7 @@ def model_bomb(fields):
 
 def cube_beyond_the_disk(fields):
     bands = "".join(f'<VRTRasterBand dataType="Byte" band="{n + 1}"/>' for n in range(100))
-    (fields.folder / "s.vrt").write_text(
-        f'<VRTDataset rasterXSize="300000" rasterYSize="300000">{bands}</VRTDataset>'
-    )
+    (fields.folder / "s.vrt").write_text(f'<VRTDataset rasterXSize="300000" rasterYSize="300000">{bands}</VRTDataset>')
     return ["run", fields.recipe(scene="s.vrt", features="haralick")], "free, which is the limit"
 
 
@@ -288,9 +271,7 @@ def test_mutated_recipes_give_a_result_or_a_clear_error(fields, monkeypatch):
             )
         (fields.folder / "r.yaml").write_text(text)
         try:
-            tiledclass.run("r.yaml", output="fuzz") if attempt % 4 == 1 else check_recipe(
-                *load_recipe("r.yaml", {})
-            )
+            tiledclass.run("r.yaml", output="fuzz") if attempt % 4 == 1 else check_recipe(*load_recipe("r.yaml", {}))
             outcomes.append(True)
         except InputError as error:
             outcomes.append(False)
@@ -299,18 +280,13 @@ def test_mutated_recipes_give_a_result_or_a_clear_error(fields, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize(
-    "classifier", [{"kernel": "composite", "C": 10, "gamma": 0.1, "mu": 0.5}, "max_likelihood"]
-)
+@pytest.mark.parametrize("classifier", [{"kernel": "composite", "C": 10, "gamma": 0.1, "mu": 0.5}, "max_likelihood"])
 def test_mutated_models_give_a_map_or_a_clear_error(fields, classifier):
     from tiledclass.model import vote
     from tiledclass.tiling.tiles import Box
 
     fields.run(until="train", classifier=classifier, veto={"class": "crop", "feature": "ndvi", "below": -0.5})
-    content, (header, arrays) = (
-        (fields.out / "model.npz").read_bytes(),
-        load_archive(fields.out / "model.npz"),
-    )
+    content, (header, arrays) = ((fields.out / "model.npz").read_bytes(), load_archive(fields.out / "model.npz"))
     rng, path, outcomes = random.Random(0), fields.folder / "m.npz", []
     scene = tiledclass.open_scene(fields.scene)
     for attempt in range(400):
@@ -326,16 +302,7 @@ def test_mutated_models_give_a_map_or_a_clear_error(fields, classifier):
                 arrays
                 | {
                     name: rng.choice(
-                        [
-                            own[:-1],
-                            own[None],
-                            -own,
-                            own * 10**6,
-                            own * np.nan,
-                            own.astype("U5"),
-                            own[:0],
-                            own * 0.5,
-                        ]
+                        [own[:-1], own[None], -own, own * 10**6, own * np.nan, own.astype("U5"), own[:0], own * 0.5]
                     )
                 },
             )
@@ -343,9 +310,7 @@ def test_mutated_models_give_a_map_or_a_clear_error(fields, classifier):
             save_archive(path, mutated(header, rng), arrays)
         try:
             model = tiledclass.load_model(path)
-            votes = vote(
-                model, model.design.stack.compute(scene.read(Box(0, 0, 9, 9), model.design.stack.halo))
-            )
+            votes = vote(model, model.design.stack.compute(scene.read(Box(0, 0, 9, 9), model.design.stack.halo)))
             outcomes.append(0 <= votes[0].min() <= votes[0].max() < len(model.classes))
         except InputError as error:
             assert "m.npz" in str(error)

@@ -73,7 +73,5 @@ def test_the_report_is_whole_offline_and_swipes(fields, page, segmentation):
 def test_the_report_of_a_large_noisy_scene_stays_small(fields):
     noise = np.random.default_rng(0).integers(100, 1200, (3, 2400, 2400), "uint16")
     noise[:, :96, :120] = fields.values
-    fields.run(
-        scene=write_raster(fields.folder / "large.tif", noise), features="spectral", classifier="min_distance"
-    )
+    fields.run(scene=write_raster(fields.folder / "large.tif", noise), features="spectral", classifier="min_distance")
     assert (fields.out / "report.html").stat().st_size < 4e6

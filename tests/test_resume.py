@@ -21,9 +21,7 @@ STORES = {"features": "features.zarr/features", "classify": ".tiledclass/work/sc
 
 
 def computed(metrics):
-    return {
-        name: stage["tiles_computed"] for name, stage in metrics["stages"].items() if stage["tiles_computed"]
-    }
+    return {name: stage["tiles_computed"] for name, stage in metrics["stages"].items() if stage["tiles_computed"]}
 
 
 def finished(out, stage):
@@ -42,9 +40,7 @@ def test_a_change_recomputes_exactly_what_depends_on_it(fields):
     assert after() == {} and (fields.out / "classes.tif").stat().st_mtime_ns == written
     assert after(scene=shutil.copy(fields.scene, fields.folder / "copy.tif")) == {}
     assert after(compute={"tile": 64, "workers": 1}) == after(**TILES) == {}
-    assert (
-        after(classes={"crop": "wheat"}) == {} and "wheat" in (fields.out / "classes.tif.aux.xml").read_text()
-    )
+    assert after(classes={"crop": "wheat"}) == {} and "wheat" in (fields.out / "classes.tif.aux.xml").read_text()
     assert after(smoothing="majority") == {"smooth": 9}
     assert after(classifier={"C": 1, "gamma": 0.1}) == {"classify": 9, "smooth": 9}
     write_vector(fields.labels, fields.polygons, cover=fields.classes[::-1])
@@ -56,14 +52,7 @@ def test_a_change_recomputes_exactly_what_depends_on_it(fields):
 
 def test_object_runs_resume_too(fields):
     keys = TILES | {"segmentation": {"method": "mean_shift"}}
-    assert set(computed(fields.run(**keys))) == {
-        "segment",
-        "merge",
-        "features",
-        "describe",
-        "classify",
-        "outline",
-    }
+    assert set(computed(fields.run(**keys))) == {"segment", "merge", "features", "describe", "classify", "outline"}
     assert computed(fields.run(**keys)) == {}
     assert computed(fields.run(**keys, classifier="min_distance")) == {"classify": 9}
     keys["segmentation"]["min_size"] = 50
@@ -116,7 +105,7 @@ def start(recipe, out):
 
 
 def test_a_run_killed_at_any_moment_resumes_to_the_same_map(longer, tmp_path, pytestconfig):
-    fields, recipe, expected, seconds = longer
+    _, recipe, expected, seconds = longer
     rng, partial = random.Random(0), 0
     for kill in range(kills := pytestconfig.getoption("--kills")):
         process = start(recipe, out := tmp_path / str(kill))

@@ -1,5 +1,6 @@
 """Files and products, and the names of their bands."""
 
+import re
 import shutil
 import zipfile
 
@@ -49,11 +50,13 @@ def test_formats(tmp_path, driver, ending, options):
 def spot5(folder):
     write_raster(folder / "SCENE01/IMAGERY.TIF", VALUES)
     bands = "".join(
-        f"<Spectral_Band_Info><BAND_INDEX>{i + 1}</BAND_INDEX><BAND_DESCRIPTION>{name}</BAND_DESCRIPTION></Spectral_Band_Info>"
+        f"<Spectral_Band_Info><BAND_INDEX>{i + 1}</BAND_INDEX><BAND_DESCRIPTION>{name}</BAND_DESCRIPTION>"
+        "</Spectral_Band_Info>"
         for i, name in enumerate(["XS3", "XS2", "XS1", "SWIR"])
     )
     (folder / "SCENE01/METADATA.DIM").write_text(
-        '<?xml version="1.0"?><Dimap_Document><Metadata_Id><METADATA_FORMAT version="1.1">DIMAP</METADATA_FORMAT></Metadata_Id>'
+        '<?xml version="1.0"?><Dimap_Document><Metadata_Id><METADATA_FORMAT '
+        'version="1.1">DIMAP</METADATA_FORMAT></Metadata_Id>'
         "<Raster_Dimensions><NCOLS>30</NCOLS><NROWS>20</NROWS><NBANDS>4</NBANDS></Raster_Dimensions>"
         '<Data_Access><Data_File><DATA_FILE_PATH href="IMAGERY.TIF"/></Data_File></Data_Access>'
         f"<Image_Interpretation>{bands}</Image_Interpretation></Dimap_Document>"
@@ -63,11 +66,16 @@ def spot5(folder):
 
 def spot6(folder):
     write_raster(folder / "IMG_MS/IMG_X_R1C1.TIF", VALUES)
-    order = "<RED_CHANNEL>B2</RED_CHANNEL><GREEN_CHANNEL>B1</GREEN_CHANNEL><BLUE_CHANNEL>B0</BLUE_CHANNEL><ALPHA_CHANNEL>B3</ALPHA_CHANNEL>"
+    order = (
+        "<RED_CHANNEL>B2</RED_CHANNEL><GREEN_CHANNEL>B1</GREEN_CHANNEL><BLUE_CHANNEL>B0</BLUE_CHANNEL>"
+        "<ALPHA_CHANNEL>B3</ALPHA_CHANNEL>"
+    )
     (folder / "IMG_MS/DIM_X.XML").write_text(
-        '<?xml version="1.0"?><Dimap_Document><Metadata_Identification><METADATA_FORMAT version="2.0">DIMAP</METADATA_FORMAT>'
+        '<?xml version="1.0"?><Dimap_Document><Metadata_Identification><METADATA_FORMAT '
+        'version="2.0">DIMAP</METADATA_FORMAT>'
         "</Metadata_Identification><Raster_Data><Data_Access><DATA_FILE_FORMAT>image/tiff</DATA_FILE_FORMAT><Data_Files>"
-        '<Data_File tile_R="1" tile_C="1"><DATA_FILE_PATH href="IMG_X_R1C1.TIF"/></Data_File></Data_Files></Data_Access>'
+        '<Data_File tile_R="1" tile_C="1"><DATA_FILE_PATH href="IMG_X_R1C1.TIF"/></Data_File></Data_Files>'
+        "</Data_Access>"
         "<Raster_Dimensions><NROWS>20</NROWS><NCOLS>30</NCOLS><NBANDS>4</NBANDS></Raster_Dimensions>"
         f"<Raster_Display><Band_Display_Order>{order}</Band_Display_Order></Raster_Display></Raster_Data></Dimap_Document>"
     )
@@ -109,12 +117,7 @@ def test_a_products_changed_image_is_noticed(tmp_path, product):
 
 
 def test_one_file_a_band_with_types_and_nodata_of_its_own(tmp_path):
-    kinds = {
-        "blu": ("uint8", 0),
-        "grn": ("int16", -9999),
-        "red": ("float32", np.nan),
-        "nir": ("uint16", 65535),
-    }
+    kinds = {"blu": ("uint8", 0), "grn": ("int16", -9999), "red": ("float32", np.nan), "nir": ("uint16", 65535)}
     expected = VALUES.astype("float32")
     for index, (band, (dtype, nodata)) in enumerate(kinds.items()):
         values = VALUES[index].astype(dtype)
@@ -143,27 +146,28 @@ def test_multispectral_bands_are_resampled_to_the_pan_grid(tmp_path):
     np.testing.assert_allclose(values[0, 2:38, 2:38], 8 * x + 400 * y, atol=1e-3)
     assert values.shape == (3, 40, 40) and not np.isnan(values).any()
     metrics = tiledclass.run(
-        scene=tmp_path / "in",
-        features={"kind": "haralick", "bands": "pan"},
-        until="features",
-        output=tmp_path / "out",
+        scene=tmp_path / "in", features={"kind": "haralick", "bands": "pan"}, until="features", output=tmp_path / "out"
     )
     assert told(metrics, "resampled") and metrics["features"][0] == "haralick7_pan_asm"
 
 
+def test_a_bundle_of_products_and_its_volume_file(tmp_path):
+    names = spot6(tmp_path)[1]
+    (tmp_path / "VOL_SPOT6.XML").write_text("<Dimap_Document/>")
+    assert tiledclass.open_scene(tmp_path / "VOL_SPOT6.XML").names == names
+    write_raster(tmp_path / "IMG_P/IMG_X_R1C1.TIF", VALUES[0])
+    text = (tmp_path / "IMG_MS/DIM_X.XML").read_text().replace("<NBANDS>4", "<NBANDS>1")
+    (tmp_path / "IMG_P/DIM_X.XML").write_text(re.sub(r">B\d<", ">P<", text))
+    assert tiledclass.open_scene(tmp_path).names == [*names, "pan"]
+
+
 def test_several_products_or_subdatasets_are_listed(tmp_path):
     spot5(tmp_path / "two/a"), spot5(tmp_path / "two/b")
-    with pytest.raises(
-        InputError, match=r"several.*a/SCENE01/METADATA.DIM, .*b/SCENE01/METADATA.DIM. Give one"
-    ):
+    with pytest.raises(InputError, match=r"several.*a/SCENE01/METADATA.DIM, .*b/SCENE01/METADATA.DIM. Give one"):
         tiledclass.open_scene(tmp_path / "two")
     for table in ("june", "july"):
         write_raster(
-            tmp_path / "both.gpkg",
-            VALUES[0].astype("uint16"),
-            "GPKG",
-            RASTER_TABLE=table,
-            APPEND_SUBDATASET="YES",
+            tmp_path / "both.gpkg", VALUES[0].astype("uint16"), "GPKG", RASTER_TABLE=table, APPEND_SUBDATASET="YES"
         )
     with pytest.raises(InputError, match=r"several rasters.*june.*july"):
         tiledclass.open_scene(tmp_path / "both.gpkg")
@@ -175,16 +179,8 @@ def test_several_products_or_subdatasets_are_listed(tmp_path):
     [
         (4, {}, ["band1", "band2", "band3", "band4"]),
         (3, {"photometric": "rgb"}, ["red", "green", "blue"]),
-        (
-            4,
-            {"photometric": "rgb", "alpha": "yes"},
-            ["band1", "band2", "band3", "band4"],
-        ),  # NIR marked as alpha
-        (
-            4,
-            {"descriptions": ["Near Infrared", "B4 (Red)", "Red Edge", "Band 4"]},
-            ["nir", "red", "rededge", "band4"],
-        ),
+        (4, {"photometric": "rgb", "alpha": "yes"}, ["band1", "band2", "band3", "band4"]),  # NIR marked as alpha
+        (4, {"descriptions": ["Near Infrared", "B4 (Red)", "Red Edge", "Band 4"]}, ["nir", "red", "rededge", "band4"]),
     ],
 )
 def test_names_come_from_the_file_or_bands_are_numbered(tmp_path, count, keys, names):

@@ -10,17 +10,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
 import tiledclass
-from tests.helpers import (
-    TRANSFORM,
-    UTM,
-    Fields,
-    box,
-    on_ground,
-    read_raster,
-    told,
-    write_raster,
-    write_vector,
-)
+from tests.helpers import TRANSFORM, UTM, Fields, box, on_ground, read_raster, told, write_raster, write_vector
 from tiledclass import InputError
 from tiledclass.io.gdal import Raster
 
@@ -31,13 +21,7 @@ def cube_of(fields):
 
 @pytest.mark.parametrize(
     ("dtype", "gain", "offset"),
-    [
-        ("uint8", 1 / 6, 0),
-        ("uint16", 1, 0),
-        ("uint32", 3e6, 0),
-        ("int16", 10, -20_000),
-        ("float32", 1 / 2048, 0),
-    ],
+    [("uint8", 1 / 6, 0), ("uint16", 1, 0), ("uint32", 3e6, 0), ("int16", 10, -20_000), ("float32", 1 / 2048, 0)],
 )
 def test_any_range_gives_useful_grey_levels(fields, dtype, gain, offset):
     values = (fields.values * float(gain) + offset).astype(dtype)
@@ -59,9 +43,7 @@ def test_every_form_of_nodata_gives_the_same_map(fields):
         ("float32", -3.4e38, None),
         ("float64", -1.7e308, -1.7e308),
     ]:
-        write_raster(
-            fields.scene, np.where(hole, value, fields.values.astype(dtype)).astype(dtype), nodata=declared
-        )
+        write_raster(fields.scene, np.where(hole, value, fields.values.astype(dtype)).astype(dtype), nodata=declared)
         fields.run()
         maps.append(fields.map())
     alpha = np.where(hole, 0, 65535).astype("uint16")
@@ -151,9 +133,7 @@ def test_georeferencing_is_carried_and_areas_are_right_or_left_out(fields, profi
 
 @pytest.mark.parametrize("bands", [1, 200])
 def test_the_default_recipe_suits_one_band_or_two_hundred(fields, bands):
-    write_raster(
-        fields.scene, fields.values[2] + np.random.default_rng(0).integers(0, 50, (bands, 96, 120), "uint16")
-    )
+    write_raster(fields.scene, fields.values[2] + np.random.default_rng(0).integers(0, 50, (bands, 96, 120), "uint16"))
     assert fields.run(features=None, classifier=None)["overall_accuracy"] > 0.95
     assert (fields.map() == fields.truth).mean() > 0.9
 
@@ -181,9 +161,7 @@ def test_tiles_outside_the_mask_are_never_read(fields, monkeypatch, form):
     assert ((fields.map() > 0) == inside).all()
     assert len(list((fields.out / "features.zarr/features").glob("0.*"))) == 6
     cube, boxes, read = (
-        tiledclass.feature_cube(
-            tiledclass.open_scene(fields.scene, mask=mask), ["haralick"], compute={"tile": 24}
-        ),
+        tiledclass.feature_cube(tiledclass.open_scene(fields.scene, mask=mask), ["haralick"], compute={"tile": 24}),
         [],
         Raster.read,
     )
@@ -207,9 +185,7 @@ def test_predict_matches_bands_by_name_or_refuses_or_warns(fields):
 
     def predict(values, descriptions=None, **scene):
         path = write_raster(fields.folder / "new.tif", values, descriptions=descriptions)
-        return tiledclass.predict_batch(fields.out / "model.npz", path, fields.folder / "p", scene=scene)[
-            "scenes"
-        ][0]
+        return tiledclass.predict_batch(fields.out / "model.npz", path, fields.folder / "p", scene=scene)["scenes"][0]
 
     shuffled = fields.values[[2, 0, 0, 1]]
     for row in (

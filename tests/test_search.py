@@ -56,8 +56,7 @@ def test_mu_leans_to_the_part_that_tells(moons):
 
 @pytest.mark.filterwarnings("ignore:The best")
 @pytest.mark.parametrize(
-    "keys",
-    [{"kernel": k} for k in ("linear", "poly", "sigmoid", "sam")] + [{"multiclass": "one_against_rest"}],
+    "keys", [{"kernel": k} for k in ("linear", "poly", "sigmoid", "sam")] + [{"multiclass": "one_against_rest"}]
 )
 def test_every_kernel_tunes_itself(moons, keys):
     X = np.column_stack([moons[0], np.ones(600)])

@@ -26,10 +26,7 @@ def test_modes_equal_a_naive_mean_shift(radius):
     colors[:, rng.random((14, 15)) < 0.1] = np.nan
     margin = reach(radius)
     found = find_modes(
-        np.pad(colors, [(0, 0), (margin, margin), (margin, margin)], constant_values=np.nan),
-        radius,
-        4.0,
-        0.01,
+        np.pad(colors, [(0, 0), (margin, margin), (margin, margin)], constant_values=np.nan), radius, 4.0, 0.01
     )
     places = np.argwhere(~np.isnan(colors[0]))
     points, scale = np.hstack([places, colors[:, *places.T].T]), np.array([radius / 2, radius / 2, 4, 4])
@@ -101,6 +98,6 @@ def test_shape_descriptors_equal_scikit_image_and_geometry():
         )
     ell = np.ones((20, 20), int)
     ell[:10, 10:] = 0
-    assert Shape(measures=["convexity", "rectangular_fit"]).compute(group_runs(find_runs(ell)))[
-        0
-    ] == pytest.approx([300 / 350, 0.75])
+    assert Shape(measures=["convexity", "rectangular_fit"]).compute(group_runs(find_runs(ell)))[0] == pytest.approx(
+        [300 / 350, 0.75]
+    )

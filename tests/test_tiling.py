@@ -18,25 +18,24 @@ EVERY_KIND = [
     "normalized_difference",
     {"kind": "local_mean", "window": 9},
     {"kind": "haralick", "bands": [1]},
-    {"kind": "haralick", "bands": [2], "window": 5, "distance": 2, "average": False, "directions": [45, 90],
-     "quantization": "equal_probability", "measures": ["imc1", "sum_entropy", "cluster_shade"]},
+    {"kind": "haralick", "bands": [2], "window": 5, "distance": 2, "levels": 16, "average": False,
+     "directions": [45, 90],
+     "quantization": "equal_probability",
+     "measures": ["asm", "entropy", "imc1", "cluster_shade"]},
     {"kind": "hybrid_median", "window": 5},
     {"kind": "morphology", "bands": [1], "windows": [3, 7]},
     {"kind": "gabor", "bands": [2], "frequencies": [0.2], "orientations": 3},
     {"kind": "haar", "bands": [1]},
 ]  # fmt: skip
 CLASSIFIERS = [
-    {"kernel": k, "C": 5, "gamma": 0.02, "mu": 0.4}
-    for k in ("rbf", "composite", "sam", "poly", "sigmoid", "linear")
+    {"kernel": k, "C": 5, "gamma": 0.02, "mu": 0.4} for k in ("rbf", "composite", "sam", "poly", "sigmoid", "linear")
 ]
 CLASSIFIERS += [{"C": [1, 10], "gamma": [0.01, 0.1]}, "min_distance", "max_likelihood", "kmeans"]
 
 
 def random_scene(folder, height, width, seed, holes):
     rng = np.random.default_rng(seed)
-    truth = (
-        (ndimage.uniform_filter(rng.random((height, width)), 9) > 0.5) + 1 + (np.arange(width) > width / 2)
-    )
+    truth = (ndimage.uniform_filter(rng.random((height, width)), 9) > 0.5) + 1 + (np.arange(width) > width / 2)
     values = (rng.normal(size=(2, height, width)) * truth + 3 * truth).astype("float32")
     values[0, rng.random((height, width)) < holes] = np.nan
     values[1, : int(height * holes * 2), : width // 2] = np.nan
@@ -90,14 +89,10 @@ def test_the_same_cube_and_map_bit_for_bit(tmp_path_factory, classifier, data):
 
 def test_a_resampled_band_and_a_mask_do_not_depend_on_tiles(fields):
     coarse = write_raster(
-        fields.folder / "ms.tif",
-        fields.values[:, ::3, ::3],
-        transform=TRANSFORM * TRANSFORM.rotation(3).scale(3.1),
+        fields.folder / "ms.tif", fields.values[:, ::3, ::3], transform=TRANSFORM * TRANSFORM.rotation(3).scale(3.1)
     )
     scene = tiledclass.open_scene([coarse, fields.scene], mask=fields.labels)
-    cubes = [
-        tiledclass.feature_cube(scene, ["local_mean"], compute={"tile": tile}).values for tile in (17, 500)
-    ]
+    cubes = [tiledclass.feature_cube(scene, ["local_mean"], compute={"tile": tile}).values for tile in (17, 500)]
     np.testing.assert_array_equal(*cubes)
     assert 0 < np.isnan(cubes[0]).mean() < 1
 
@@ -114,20 +109,14 @@ def test_any_box_assembles_from_tiles(height, width, size, top, left, side):
     image, tiling = np.arange(height * width).reshape(height, width), Tiling(height, width, size)
     assert sum(tile.size for tile in tiling) == image.size and len(list(tiling)) == len(tiling)
     found = tiling.assemble(
-        Box(top, left, top + side, left + side),
-        lambda t: image[t.within(tiling.extent)],
-        np.full((side, side), -1),
+        Box(top, left, top + side, left + side), lambda t: image[t.within(tiling.extent)], np.full((side, side), -1)
     )
-    np.testing.assert_array_equal(
-        found, np.pad(image, 80, constant_values=-1)[top + 80 :, left + 80 :][:side, :side]
-    )
+    np.testing.assert_array_equal(found, np.pad(image, 80, constant_values=-1)[top + 80 :, left + 80 :][:side, :side])
 
 
 def test_majority_is_the_commonest_valid_class_with_ties_kept():
     classes = np.random.default_rng(0).integers(-1, 3, (20, 20)).astype("int16")
-    found = Smoothing(kind="majority", window=3).apply(np.stack([classes, np.where(classes < 0, -1, 9000)]))[
-        0
-    ]
+    found = Smoothing(kind="majority", window=3).apply(np.stack([classes, np.where(classes < 0, -1, 9000)]))[0]
     for (y, x), own in np.ndenumerate(classes[1:-1, 1:-1]):
         tally = np.bincount(classes[y : y + 3, x : x + 3].ravel() + 1, minlength=4)[1:]
         assert found[y, x] == (own if own < 0 or tally[own] == tally.max() else tally.argmax())

@@ -29,9 +29,7 @@ def test_held_out_pixels_keep_their_distance_and_their_polygon(polygons):
     assert (split.part >= 0).all()
     for index, allowed in enumerate(split.training):
         held, known = points[split.part == index], samples[allowed]
-        assert (
-            cdist(*(np.column_stack([rows["y"], rows["x"]]) for rows in (held, known)), "chebyshev").min() > 3
-        )
+        assert cdist(*(np.column_stack([rows["y"], rows["x"]]) for rows in (held, known)), "chebyshev").min() > 3
         assert not polygons or not set(held["group"]) & set(known["group"])
 
 
@@ -41,9 +39,7 @@ def test_samples_are_shared_by_the_root_of_class_size():
 
 
 def test_tuning_never_sees_the_hold_out_and_the_final_model_sees_all(fields, monkeypatch):
-    write_raster(
-        fields.scene, fields.values + np.random.default_rng(0).random((96, 120))
-    )  # no two rows alike
+    write_raster(fields.scene, fields.values + np.random.default_rng(0).random((96, 120)))  # no two rows alike
     tuned, seen = [], {}
     tune, learn = Lesson.tune, training.learn
     monkeypatch.setattr(Lesson, "tune", lambda self, *args: tuned.append(self.samples) or tune(self, *args))
@@ -54,10 +50,7 @@ def test_tuning_never_sees_the_hold_out_and_the_final_model_sees_all(fields, mon
 
     monkeypatch.setattr(training, "learn", spy)
     metrics = fields.run(classifier={"C": [1, 10]}, compute={"workers": 1})
-    assert (
-        metrics["validation"] | {"unit": "polygon", "gap": 2, "rounds": 6, "pixels": 960}
-        == metrics["validation"]
-    )
+    assert metrics["validation"] | {"unit": "polygon", "gap": 2, "rounds": 6, "pixels": 960} == metrics["validation"]
     assert len(tuned[0]) == len(seen["values"]) == 960  # so every validation pixel is a sample too
     for index, rows in enumerate(tuned[1:]):
         held = seen["values"][seen["split"].part == index]
@@ -71,9 +64,7 @@ def test_a_random_split_flatters_and_says_so(fields):
     patches = rng.integers(100, 4000, (3, 12, 15)).astype("uint16").repeat(8, axis=1).repeat(8, axis=2)
     polygons = [box(x, y, x + 8, y + 8) for x in range(0, 120, 8) for y in range(0, 96, 8)]
     write_raster(fields.scene, patches)
-    labels = write_vector(
-        fields.folder / "noise.gpkg", polygons, code=rng.integers(1, 3, len(polygons)).tolist()
-    )
+    labels = write_vector(fields.folder / "noise.gpkg", polygons, code=rng.integers(1, 3, len(polygons)).tolist())
     keys = {
         "labels": {"path": labels, "samples": 2000},
         "features": ["spectral"],
@@ -115,9 +106,7 @@ def test_reference_classes_that_training_lacks_are_errors_and_overlap_is_left_ou
 def test_assess_equals_scikit_learn(tmp_path):
     rng = np.random.default_rng(0)
     truth = rng.choice([0, 10, 20, 70], (1100, 90)).astype("uint8")
-    mapped = np.where(rng.random(truth.shape) < 0.7, truth, rng.choice([10, 20, 70], truth.shape)).astype(
-        "uint8"
-    )
+    mapped = np.where(rng.random(truth.shape) < 0.7, truth, rng.choice([10, 20, 70], truth.shape)).astype("uint8")
     mapped[truth == 0] = 10
     found = tiledclass.assess(
         write_raster(tmp_path / "map.tif", mapped), write_raster(tmp_path / "ref.tif", truth, nodata=0)
@@ -127,9 +116,7 @@ def test_assess_equals_scikit_learn(tmp_path):
     assert found["overall_accuracy"] == pytest.approx(oracle.accuracy_score(*pair))
     assert found["kappa"] == pytest.approx(oracle.cohen_kappa_score(*pair))
     assert found["macro_f1"] == pytest.approx(oracle.f1_score(*pair, average="macro"))
-    assert [c["users_accuracy"] for c in found["classes"]] == pytest.approx(
-        oracle.precision_score(*pair, average=None)
-    )
+    assert [c["users_accuracy"] for c in found["classes"]] == pytest.approx(oracle.precision_score(*pair, average=None))
     assert [c["producers_accuracy"] for c in found["classes"]] == pytest.approx(
         oracle.recall_score(*pair, average=None)
     )
@@ -144,8 +131,7 @@ def test_adjusted_areas_equal_the_worked_example_of_olofsson_2014(tmp_path):
     for start, row in zip(np.cumsum(pixels) - pixels, counts, strict=True):
         reference[start : start + row.sum()] = np.repeat([1, 2, 3, 4], row)
     paths = [
-        write_raster(tmp_path / f"{n}.tif", a.reshape(100, 100), nodata=0)
-        for n, a in enumerate((mapped, reference))
+        write_raster(tmp_path / f"{n}.tif", a.reshape(100, 100), nodata=0) for n, a in enumerate((mapped, reference))
     ]
     adjusted = tiledclass.assess(*paths, probability_sample=True)["adjusted"]
     hectares = [[round(90 * c[key]) for key in ("pixels", "pixels_ci95")] for c in adjusted["classes"]]

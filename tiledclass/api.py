@@ -56,9 +56,7 @@ def open_scene(source: Any, **keys: Any) -> Scene:
     """
     scratch = Scratch()
     settings = validate(SceneSettings, _block(source, scratch) | keys, prefix=["scene"])
-    return replace(
-        scenes.open_scene(settings), owner=(scratch, source if isinstance(source, Scene) else None)
-    )
+    return replace(scenes.open_scene(settings), owner=(scratch, source if isinstance(source, Scene) else None))
 
 
 def feature_cube(
@@ -106,9 +104,7 @@ def predict(model: Model | PathLike, scene: Any, *, compute: Mapping[str, Any] |
     design = model.design
     with collect_warnings():
         opened = open_like(
-            validate(SceneSettings, _block(scene, scratch), prefix=["scene"]),
-            design.stack.bands,
-            design.origin,
+            validate(SceneSettings, _block(scene, scratch), prefix=["scene"]), design.stack.bands, design.origin
         )
         with working_in(
             Folder(scratch.path), validate(Compute, compute or {}, prefix=["compute"]), opened.files
@@ -171,9 +167,5 @@ def run(
     if until not in (None, "features", "train"):
         raise InputError(f"until is {until!r}. Give 'features', 'train' or None.")
     scratch = Scratch()
-    inputs = {
-        key: _block(keys[key], scratch)
-        for key in ("scene", "labels", "validation")
-        if keys.get(key) is not None
-    }
+    inputs = {key: _block(keys[key], scratch) for key in ("scene", "labels", "validation") if keys.get(key) is not None}
     return run_recipe(*load_recipe(recipe, keys | inputs), until, fresh)

@@ -35,21 +35,15 @@ RecipePath = Annotated[
     str | None, Argument(metavar="[RECIPE]", help="A YAML recipe. Not needed with --scene and --labels.")
 ]
 Scenes = Annotated[
-    list[str] | None,
-    Option("--scene", metavar="PATH", help="Image, product folder or zip. Repeat for band files."),
+    list[str] | None, Option("--scene", metavar="PATH", help="Image, product folder or zip. Repeat for band files.")
 ]
-LabelPath = Annotated[
-    str | None, Option(metavar="PATH", help="Polygons, points or a class raster to learn from.")
-]
+LabelPath = Annotated[str | None, Option(metavar="PATH", help="Polygons, points or a class raster to learn from.")]
 Validation = Annotated[str | None, Option(metavar="PATH", help="Labels to measure accuracy on.")]
 Output = Annotated[str | None, Option("--output", "-o", metavar="DIR", help="Folder for the results.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use on this machine. Default: all.")]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Address or scheduler file of a Dask cluster.")
-]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Address or scheduler file of a Dask cluster.")]
 Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Set a recipe key, as in classifier.C=10. Repeatable."),
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set a recipe key, as in classifier.C=10. Repeatable.")
 ]
 Fresh = Annotated[bool, Option("--fresh", help="Start over, instead of reusing finished work.")]
 
@@ -69,9 +63,7 @@ def _load(recipe: str | None, overrides: dict[str, Any]) -> Any:
     from tiledclass.recipe.loading import load_recipe
 
     if recipe is None and not any(key.startswith("scene") for key in overrides):
-        raise InputError(
-            "Give a recipe, or --scene and --labels. `tiledclass init SCENE LABELS` writes a recipe."
-        )
+        raise InputError("Give a recipe, or --scene and --labels. `tiledclass init SCENE LABELS` writes a recipe.")
     return load_recipe(recipe, overrides)
 
 
@@ -84,9 +76,7 @@ def _run(recipe: Any, source: Any, until: Any = None, fresh: bool = False) -> No
         print(accuracy_text(metrics), end="\n\n")
     table = "objects.zarr" if recipe.segmentation else "features.zarr"
     named = {"features": {"Features": table}, "train": {"Model": "model.npz"}}
-    for title, name in named.get(
-        until, {"Map": "classes.tif", "Report": "report.html", "Model": "model.npz"}
-    ).items():
+    for title, name in named.get(until, {"Map": "classes.tif", "Report": "report.html", "Model": "model.npz"}).items():
         print(f"{title + ':':<10}{Path(recipe.output) / name}")
     if "batch" in metrics:
         print()
@@ -96,9 +86,7 @@ def _run(recipe: Any, source: Any, until: Any = None, fresh: bool = False) -> No
 def _show_batch(rows: list[dict[str, Any]]) -> None:
     from tiledclass.report.text import table
 
-    cells = [
-        [row["scene"], row["state"], duration(row["seconds"]), row["cause"] or row["output"]] for row in rows
-    ]
+    cells = [[row["scene"], row["state"], duration(row["seconds"]), row["cause"] or row["output"]] for row in rows]
     print(table(["scene", "state", "time", "output, or cause"], cells, left=(0, 1, 3)))
     if failed := sum(row["state"] != "done" for row in rows):
         raise RunError(
@@ -122,9 +110,7 @@ def _options(
 
 
 @app.command()
-def demo(
-    folder: Annotated[str, Argument(metavar="[DIR]", help="Where to put it.")] = "tiledclass-demo",
-) -> None:
+def demo(folder: Annotated[str, Argument(metavar="[DIR]", help="Where to put it.")] = "tiledclass-demo") -> None:
     """Map the bundled Landsat scene of Raleigh."""
     from tiledclass.pipeline.starter import write_demo
     from tiledclass.spec import absolute
@@ -134,13 +120,9 @@ def demo(
 
 @app.command()
 def init(
-    scene: Annotated[
-        list[str], Argument(metavar="SCENE...", help="Image, product folder or zip, or its band files.")
-    ],
+    scene: Annotated[list[str], Argument(metavar="SCENE...", help="Image, product folder or zip, or its band files.")],
     labels: Annotated[str, Argument(metavar="LABELS", help="Polygons, points or a class raster.")],
-    field: Annotated[
-        str | None, Option(metavar="NAME", help="The labels' field that holds the class.")
-    ] = None,
+    field: Annotated[str | None, Option(metavar="NAME", help="The labels' field that holds the class.")] = None,
     settings: Settings = None,
 ) -> None:
     """Print a commented recipe for a scene and its labels."""
@@ -166,9 +148,7 @@ def check(
     """Validate all inputs and print the plan, writing nothing."""
     loaded = _load(
         recipe,
-        _overrides(
-            settings, workers, scheduler, scene=scene, labels=labels, validation=validation, output=output
-        ),
+        _overrides(settings, workers, scheduler, scene=scene, labels=labels, validation=validation, output=output),
     )
     from tiledclass.pipeline.check import check_recipe
 
@@ -199,9 +179,7 @@ def run(
 @app.command()
 def predict(
     model: Annotated[str, Argument(metavar="MODEL", help="A run's model.npz.")],
-    scenes: Annotated[
-        list[str], Argument(metavar="SCENE...", help="Scenes, globs, or a .txt file that lists them.")
-    ],
+    scenes: Annotated[list[str], Argument(metavar="SCENE...", help="Scenes, globs, or a .txt file that lists them.")],
     output: Annotated[str, Option("--output", "-o", metavar="DIR", help="Each scene gets a folder in it.")],
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -236,9 +214,7 @@ def predict(
 def assess(
     classes: Annotated[str, Argument(metavar="MAP", help="Any class raster.")],
     reference: Annotated[str, Argument(metavar="REFERENCE", help="Polygons, points or a class raster.")],
-    field: Annotated[
-        str | None, Option(metavar="NAME", help="The reference's field that holds the class.")
-    ] = None,
+    field: Annotated[str | None, Option(metavar="NAME", help="The reference's field that holds the class.")] = None,
     probability_sample: Annotated[
         bool, Option("--probability-sample", help="The reference is a random sample: adjust areas for error.")
     ] = False,
@@ -253,9 +229,7 @@ def assess(
     from tiledclass.report.text import accuracy_text
 
     keys = {key.removeprefix("validation."): value for key, value in _overrides(settings).items()}
-    metrics = api.assess(
-        classes, reference, **{"field": field, "probability_sample": probability_sample} | keys
-    )
+    metrics = api.assess(classes, reference, **{"field": field, "probability_sample": probability_sample} | keys)
     print(json.dumps(metrics, indent=1) if as_json else accuracy_text(metrics, confusion=True))
 
 

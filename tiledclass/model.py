@@ -135,10 +135,7 @@ def _is_consistent(model: Model) -> bool:
         and all(low < high for low, high in design.stack.ranges)
         and len(model.classifier.scaling.scale) == width
         and codes == sorted(set(codes))
-        and len(design.origin.numbers)
-        == len(design.origin.own_names)
-        == len(set(design.stack.bands))
-        == bands
+        and len(design.origin.numbers) == len(design.origin.own_names) == len(set(design.stack.bands)) == bands
         and all(rule.label < len(codes) and rule.column < width for rule in design.rules)
         and not (design.segmentation and design.smoothing.kind != "none")
     )

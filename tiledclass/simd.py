@@ -5,6 +5,7 @@ explicit vectors the sums stay in registers and every pixel meets the same instr
 LLVM IR, so it runs on any CPU. After editing this file, delete __pycache__: numba will not notice.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,10 @@ import numba
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Callers do not pass the typing context that each function below takes first.
+intrinsic: Callable[[Any], Any] = numba.extending.intrinsic
 
 
 def _has_avx512() -> bool:
@@ -27,6 +31,8 @@ _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntT
 
 # 2^f on [-0.5, 0.5], from the highest power down; relative error under 2e-7.
 _EXP2 = (1.3264727e-3, 9.6715130e-3, 5.5507337e-2, 2.4022242e-1, 6.9314698e-1, 1.0)
+# ln(1 + f) / f for 1 + f between the roots of 1/2 and 2, likewise; absolute error under 1e-7.
+_LOG = (-0.10135259, 0.1623608, -0.17247383, 0.19898367, -0.2497003, 0.33335119, -0.50000364, 0.99999994)
 _ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in a float's low bits
 
 
@@ -50,9 +56,14 @@ def _constant(value: float, of: Any = _FLOATS) -> Any:
 
 def _call(builder: Any, name: str, *args: Any) -> Any:
     shape = ir.FunctionType(_FLOATS, [_FLOATS] * len(args))
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{LANES}f32"), args
-    )
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{LANES}f32"), args)
+
+
+def _polynomial(builder: Any, coefficients: tuple[float, ...], x: Any) -> Any:
+    value = _constant(coefficients[0])
+    for coefficient in coefficients[1:]:
+        value = _call(builder, "fmuladd", value, x, _constant(coefficient))
+    return value
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -134,13 +145,42 @@ def exp2(typing: Any, a: Any) -> Any:
         x = builder.select(builder.fcmp_ordered(">", x, _constant(-60.0)), x, _constant(-60.0))
         rounded = builder.fadd(x, _constant(_ROUNDER))
         fraction = builder.fsub(x, builder.fsub(rounded, _constant(_ROUNDER)))
-        power = _constant(_EXP2[0])
-        for coefficient in _EXP2[1:]:
-            power = _call(builder, "fmuladd", power, fraction, _constant(coefficient))
+        power = _polynomial(builder, _EXP2, fraction)
         exponent = builder.shl(builder.bitcast(rounded, _INTEGERS), _constant(23, _INTEGERS))
         return builder.bitcast(builder.add(builder.bitcast(power, _INTEGERS), exponent), _FLOATS)
 
     return _lanewise(1, build)
+
+
+@intrinsic
+def log(typing: Any, a: Any) -> Any:
+    """The natural logarithm of a >= 0; finite at 0."""
+
+    def build(builder: Any, x: Any) -> Any:
+        bits, shift = builder.bitcast(x, _INTEGERS), _constant(23, _INTEGERS)
+        exponent = builder.ashr(builder.sub(bits, _constant(0x3F3504F3, _INTEGERS)), shift)  # the root of 1/2
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), _FLOATS)
+        fraction = builder.fsub(mantissa, _constant(1.0))
+        whole = builder.fmul(builder.sitofp(exponent, _FLOATS), _constant(math.log(2)))
+        return _call(builder, "fmuladd", _polynomial(builder, _LOG, fraction), fraction, whole)
+
+    return _lanewise(1, build)
+
+
+@intrinsic
+def sliding_counts(typing: Any, array: Any, index: Any, width: Any) -> Any:
+    """Lane k is the sum of `width` uint16 values from index + k on."""
+    shorts = ir.VectorType(ir.IntType(16), LANES)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        sums = cgutils.alloca_once_value(builder, _constant(0, shorts))
+        with cgutils.for_range(builder, args[2]) as loop:
+            address = builder.bitcast(builder.gep(data, [builder.add(args[1], loop.index)]), shorts.as_pointer())
+            builder.store(builder.add(builder.load(sums), builder.load(address, align=2, typ=shorts)), sums)
+        return builder.uitofp(builder.load(sums), _FLOATS)
+
+    return (vector(array, types.intp, types.intp), emit) if array.dtype == types.uint16 else None
 
 
 def _define(symbol: Any, instruction: str) -> None:

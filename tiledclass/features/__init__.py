@@ -35,8 +35,7 @@ def _with_kind(value: Any) -> Any:
     value = Feature.shorthand(value)
     if not isinstance(value, dict):
         return value
-    kind = {"kind": canonical(str(v)) for key, v in value.items() if canonical(str(key)) == "kind"}
-    return {key: v for key, v in value.items() if canonical(str(key)) != "kind"} | kind
+    return dict(("kind", canonical(str(v))) if canonical(str(key)) == "kind" else (key, v) for key, v in value.items())
 
 
 if TYPE_CHECKING:

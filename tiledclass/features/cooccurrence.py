@@ -35,24 +35,21 @@ def pair_codes(grey: np.ndarray, dy: int, dx: int) -> np.ndarray:
 def box_sums(codes: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """Sum values[code] over every box; the box is as large as the shapes of `codes` and `out` imply."""
     height, width = codes.shape[0] - out.shape[0] + 1, codes.shape[1] - out.shape[1] + 1
-    stack = np.zeros(codes.shape[1], np.int64)
-    ahead = stack[width - 1 :]
+    # The sum of the box's rows left of each column. It may wrap round, but differences stay right.
+    left = np.zeros(codes.shape[1] + 1, np.int64)
     for y in range(codes.shape[0]):
-        entering = codes[y]
+        change = 0
         if y < height:
-            for x in range(stack.size):
-                stack[x] += values[entering[x]]
+            for x in range(codes.shape[1]):
+                change += values[codes[y, x]]
+                left[x + 1] += change
         else:
-            leaving = codes[y - height]
-            for x in range(stack.size):
-                stack[x] += values[entering[x]] - values[leaving[x]]
+            for x in range(codes.shape[1]):
+                change += values[codes[y, x]] - values[codes[U(y - height), x]]
+                left[x + 1] += change
         if y >= height - 1:
-            row = out[y - height + 1]
-            total = stack[: width - 1].sum()
-            for x in range(row.size):
-                total += ahead[x]
-                row[x] = total
-                total -= stack[x]
+            for x in range(out.shape[1]):
+                out[U(y - height + 1), x] = left[U(x + width)] - left[x]
 
 
 @kernel

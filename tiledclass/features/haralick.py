@@ -84,9 +84,7 @@ class Haralick(PixelFeature):
             for x in range(0, out.shape[2], columns):
                 block = grey[y : y + rows + self.window - 1, x : x + columns + self.window - 1].copy()
                 for index, angles in enumerate(groups):
-                    self._block(
-                        block, angles, papers, out[index :: len(groups), y : y + rows, x : x + columns]
-                    )
+                    self._block(block, angles, papers, out[index :: len(groups), y : y + rows, x : x + columns])
 
     def _block(self, grey: np.ndarray, angles: list[Angle], papers: PapersMeasures, out: np.ndarray) -> None:
         shape = out.shape[1], out.shape[2]

@@ -63,17 +63,14 @@ class FeatureStack(Spec):
         """With the features that reach further left unused."""
         wide = [isinstance(feature, PixelFeature) and feature.halo > halo for feature in self.features]
         features = [
-            f.model_copy(update={"part": "unused"} if w else {})
-            for f, w in zip(self.features, wide, strict=True)
+            f.model_copy(update={"part": "unused"} if w else {}) for f, w in zip(self.features, wide, strict=True)
         ]
         return self.model_copy(update={"features": features})
 
     def is_calibrated(self) -> bool:
         """Whether every step has as many numbers as it needs: the kernels check no bounds."""
         needed = [len(feature.calibrate(np.arange(2.0))) for feature, _ in self.steps()]
-        return needed == [len(numbers) for numbers in self.calibrations] and len(self.ranges) == len(
-            self.bands
-        )
+        return needed == [len(numbers) for numbers in self.calibrations] and len(self.ranges) == len(self.bands)
 
     def compute(self, values: np.ndarray) -> np.ndarray:
         """The cube (feature, y, x) of a block (band, y, x) that has `halo` to spare on every side."""

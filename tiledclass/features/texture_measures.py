@@ -73,9 +73,7 @@ def _average(sums: np.ndarray, at: np.ndarray, flat: np.ndarray, out: np.ndarray
             square_shift, square_mask, gap_shift, gap_mask = at[3, 1], at[3, 2], at[4, 1], at[4, 2]
             bin_mask = at[5, 2]
             for x in range(width):
-                total[6 * COLUMNS + x] = flat[np.uint64(counts[x] & count_mask)] - (
-                    logs[x] >> log_shift & log_mask
-                )
+                total[6 * COLUMNS + x] = flat[np.uint64(counts[x] & count_mask)] - (logs[x] >> log_shift & log_mask)
             for x in range(width):
                 pairs, s = float(counts[x] & count_mask), float(sums_of[x] >> sum_shift & sum_mask)
                 d2, any_pair = float(gaps[x] >> gap_shift & gap_mask), min(pairs, 1.0)
@@ -105,9 +103,14 @@ class PapersMeasures:
         self.levels, self._sums = levels, np.empty(0, np.int64)
 
     def average(self, directions: Sequence[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
-        """The five, then how many directions have a pair. Takes each direction's codes, COLUMNS windows wide at most."""
+        """The five, then how many directions have a pair, from each direction's codes. At most COLUMNS wide."""
         boxes = [(codes.shape[0] - shape[0] + 1, codes.shape[1] - shape[1] + 1) for codes in directions]
-        tables = _tables(self.levels, max(height * width for height, width in boxes))
+        most = max(height * width for height, width in boxes)
+        if self.levels <= 10 and most < 2**14:  # the codes fit a 64-bit set, and the sums a float32
+            from tiledclass.features import few_levels
+
+            return few_levels.average(self.levels, directions, shape)
+        tables = _tables(self.levels, most)
         layers = (len(directions), len(tables.box) + len(tables.steps), *shape)
         if self._sums.size < np.prod(layers):
             self._sums = np.empty(np.prod(layers), np.int64)

@@ -14,26 +14,14 @@ import numpy as np
 from tiledclass.io.files import replacing
 
 Archive = tuple[dict[str, Any], dict[str, np.ndarray]]
-DAMAGE = (
-    OSError,
-    ValueError,
-    KeyError,
-    EOFError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, SyntaxError, TypeError, zipfile.BadZipFile, zlib.error)
 
 
 class TooLarge(ValueError):
     pass
 
 
-def save_archive(
-    path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray], durable: bool = False
-) -> None:
+def save_archive(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray], durable: bool = False) -> None:
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with replacing(path, durable) as aside, zipfile.ZipFile(aside, "w") as archive:
         for name, array in ({"header": text} | arrays).items():
@@ -57,9 +45,7 @@ def _read(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(entry) as stream:
         data = io.BytesIO(stream.read(entry.file_size))
     first = np.lib.format.read_magic(data) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
-        data
-    )
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(data)
     if math.prod(shape) * max(dtype.itemsize, 1) > entry.file_size:  # numpy would allocate it before reading
         raise ValueError(f"{entry.filename} claims more values than it holds")
     data.seek(0)

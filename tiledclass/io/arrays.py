@@ -47,37 +47,19 @@ def _write_array(array: Any, path: str) -> str:
     except rioxarray.exceptions.MissingSpatialDimensionError:
         y = x = None
     if y is None or getattr(array, "ndim", 0) not in (2, 3):
-        raise InputError(
-            f"Give a DataArray with the dimensions (band, y, x) or (y, x); this has {tuple(array.dims)}."
-        )
-    nodata, crs, transform, tags = (
-        array.rio.nodata,
-        array.rio.crs,
-        array.rio.transform(recalc=True),
-        array.attrs,
-    )
+        raise InputError(f"Give a DataArray with the dimensions (band, y, x) or (y, x); this has {tuple(array.dims)}.")
+    nodata, crs, transform, tags = (array.rio.nodata, array.rio.crs, array.rio.transform(recalc=True), array.attrs)
     array = (array if array.ndim == 3 else array.expand_dims("layer")).transpose(..., y, x)
     array = array.astype("uint8") if array.dtype == bool else array
-    names: Any = (
-        array[array.dims[0]].values if array[array.dims[0]].dtype.kind in "UO" else tags.get("long_name", ())
-    )
-    profile = {
-        "count": array.shape[0],
-        "height": array.shape[1],
-        "width": array.shape[2],
-        "dtype": array.dtype,
-    }
+    names: Any = array[array.dims[0]].values if array[array.dims[0]].dtype.kind in "UO" else tags.get("long_name", ())
+    profile = {"count": array.shape[0], "height": array.shape[1], "width": array.shape[2], "dtype": array.dtype}
     profile |= {"crs": crs, "nodata": nodata} | ({} if transform.is_identity else {"transform": transform})
-    with rasterio.open(
-        path, "w", "GTiff", tiled=True, photometric="minisblack", BIGTIFF="IF_SAFER", **profile
-    ) as out:
+    with rasterio.open(path, "w", "GTiff", tiled=True, photometric="minisblack", BIGTIFF="IF_SAFER", **profile) as out:
         if not isinstance(names, str) and len(names) == out.count:
             out.descriptions = [str(name) for name in names]
         out.update_tags(**{key: tags[key] for key in ["CLASS_NAMES"] if key in tags})
         for block in Tiling(out.height, out.width, 2048):
-            out.write(
-                array[:, block.top : block.bottom, block.left : block.right].values, window=block.window
-            )
+            out.write(array[:, block.top : block.bottom, block.left : block.right].values, window=block.window)
     return path
 
 

@@ -33,13 +33,7 @@ _SPELLED = {
     "rgbn": ["red", "green", "blue", "nir"],
     "ned": ["nir", "rededge", "coastal"],
 }
-_NANOMETRES = {
-    "blue": (450, 515),
-    "green": (520, 595),
-    "red": (630, 690),
-    "nir": (760, 900),
-    "swir": (1550, 1750),
-}
+_NANOMETRES = {"blue": (450, 515), "green": (520, 595), "red": (630, 690), "nir": (760, 900), "swir": (1550, 1750)}
 
 
 def numbered(position: int) -> str:
@@ -77,10 +71,7 @@ def _sidecars(dataset: Any, pattern: str) -> list[bytes]:
         if re.search(pattern, PurePosixPath(name).name, re.IGNORECASE) and not name.endswith(".aux.xml"):
             try:
                 if name.startswith("/vsizip/"):
-                    with (
-                        zipfile.ZipFile(split_zip(name)[0]) as archive,
-                        archive.open(split_zip(name)[1]) as member,
-                    ):
+                    with zipfile.ZipFile(split_zip(name)[0]) as archive, archive.open(split_zip(name)[1]) as member:
                         texts.append(member.read(2**26))
                 else:
                     texts.append(Path(name).read_bytes())
@@ -104,10 +95,7 @@ def product_nodata(dataset: Any) -> float | None:
     for root in _dimap(dataset):
         for special in root.iter("Special_Value"):
             count = special.findtext("SPECIAL_VALUE_COUNT") or special.findtext("SPECIAL_VALUE_INDEX") or ""
-            if (
-                special.findtext("SPECIAL_VALUE_TEXT", "").strip().upper() == "NODATA"
-                and count.strip().isdecimal()
-            ):
+            if special.findtext("SPECIAL_VALUE_TEXT", "").strip().upper() == "NODATA" and count.strip().isdecimal():
                 return float(count)
     return None
 
@@ -132,9 +120,7 @@ def _from_dimap(dataset: Any, count: int) -> Names:
 
 def _from_digitalglobe(dataset: Any, count: int) -> Names:
     for text in _sidecars(dataset, r"\.(imd|xml)$"):
-        words = [
-            w.decode().lower() for w in re.findall(rb"(?:BEGIN_GROUP\s*=\s*|<)BAND_([A-Z]+\d?)\b(?!_)", text)
-        ]
+        words = [w.decode().lower() for w in re.findall(rb"(?:BEGIN_GROUP\s*=\s*|<)BAND_([A-Z]+\d?)\b(?!_)", text)]
         if len(words) == count and all(word in ROLES for word in words):
             return [ROLES[word] for word in words]
         if match := re.search(rb'bandId(?:\s*=\s*"|>)(\w+)', text, re.IGNORECASE):
@@ -162,9 +148,7 @@ def _from_wavelengths(dataset: Any, count: int) -> Names:
     except (KeyError, ValueError):
         return None
     lengths = [length * 1000 if length < 20 else length for length in lengths]
-    names = [
-        next((role for role, (low, high) in _NANOMETRES.items() if low <= n <= high), "") for n in lengths
-    ]
+    names = [next((role for role, (low, high) in _NANOMETRES.items() if low <= n <= high), "") for n in lengths]
     return names if any(names) else None
 
 
@@ -183,14 +167,7 @@ def _from_colours(dataset: Any, count: int) -> Names:
 
 def band_names(dataset: Any, count: int) -> list[str]:
     """Names of the first `count` bands; empty where nothing tells."""
-    sources = [
-        _from_dimap,
-        _from_digitalglobe,
-        _from_wavelengths,
-        _from_descriptions,
-        _from_file_name,
-        _from_colours,
-    ]
+    sources = [_from_dimap, _from_digitalglobe, _from_wavelengths, _from_descriptions, _from_file_name, _from_colours]
     for source in sources:
         names = source(dataset, count) or []
         if len(names) == count and len(known := [name for name in names if name]) == len(set(known)):

@@ -41,13 +41,9 @@ def _distinct(path: str, layer: Layer) -> np.ndarray:
     for block in layer.grid.tiling(1024):
         values = _codes(own, block).ravel()
         values = values[~np.isnan(values)]
-        found = np.union1d(
-            found, values[np.diff(values, prepend=np.inf) != 0]
-        )  # runs first: far less to sort
+        found = np.union1d(found, values[np.diff(values, prepend=np.inf) != 0])  # runs first: far less to sort
         if (found % 1).any() or (np.abs(found) >= 2**31 - 1).any():
-            raise InputError(
-                f"{path} holds values that are not whole 32-bit class codes. Give a class raster."
-            )
+            raise InputError(f"{path} holds values that are not whole 32-bit class codes. Give a class raster.")
         check_count(len(found) - 1, path)
     return found
 
@@ -65,9 +61,7 @@ def open_class_raster(
                 f"{path} has {dataset.count} bands. Give a raster with one band of classes, or an RGB mask."
             )
         if grid and own.affine and grid.affine and bool(own.world_crs) != bool(grid.world_crs):
-            warn(
-                f"Only one of {path} and the scene has a coordinate system, so both are taken to be in that one."
-            )
+            warn(f"Only one of {path} and the scene has a coordinate system, so both are taken to be in that one.")
         indexes = (1, 2, 3) if coloured else (1,)
         offset = placed_offset(path, own, grid) if grid else (0, 0)
         layer = Layer(
@@ -87,27 +81,15 @@ def open_class_raster(
         nodata = "none" if declared is None else declared
     if nodata is None and declared is None and 0 in codes:
         zero = "black" if coloured else "0"
-        warn(
-            f"{path} declares no nodata, so {zero} means unlabelled. If it is a class, set {key}.nodata to none."
-        )
+        warn(f"{path} declares no nodata, so {zero} means unlabelled. If it is a class, set {key}.nodata to none.")
     unlabelled = next(value for value in (nodata, declared, 0) if value is not None)
     codes = codes if unlabelled == "none" else codes[codes != unlabelled]
     check_count(len(codes), path)
     if not len(codes):
         raise InputError(f"{path} has no labelled pixel. Check the file and its nodata value.")
     values: list[Value] = [f"#{int(code):06x}" if coloured else int(code) for code in codes]
-    colors = (
-        {value: str(value) for value in values}
-        if coloured
-        else {v: palette[v] for v in values if v in palette}
-    )
-    return (
-        ClassRaster(layer, codes),
-        values,
-        files,
-        colors,
-        {v: names[str(v)] for v in values if str(v) in names},
-    )
+    colors = {value: str(value) for value in values} if coloured else {v: palette[v] for v in values if v in palette}
+    return (ClassRaster(layer, codes), values, files, colors, {v: names[str(v)] for v in values if str(v) in names})
 
 
 def _palette(dataset: Any) -> dict[Value, str]:
@@ -119,8 +101,6 @@ def _palette(dataset: Any) -> dict[Value, str]:
 
 def _names(dataset: Any) -> dict[str, str]:
     try:
-        return {
-            str(code): str(name) for code, name in json.loads(dataset.tags().get(NAMES_TAG, "{}")).items()
-        }
+        return {str(code): str(name) for code, name in json.loads(dataset.tags().get(NAMES_TAG, "{}")).items()}
     except (ValueError, AttributeError):
         return {}

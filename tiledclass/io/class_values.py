@@ -11,9 +11,7 @@ from tiledclass.spec import MAX_CLASSES
 
 Value = int | str
 
-_CLASS_FIELD = re.compile(
-    r"class|klass|clase|label|cover|landuse|lulc|categor|^(lc|type|code|cat)($|_)", re.IGNORECASE
-)
+_CLASS_FIELD = re.compile(r"class|klass|clase|label|cover|landuse|lulc|categor|^(lc|type|code|cat)($|_)", re.IGNORECASE)
 _BOOKKEEPING = re.compile(
     r"^(fid|o?g[cr]_fid|object_?id|gid|shape_(area|len.*)|area|perimeter|tessellate|extrude|visibility|draworder|altitudemode|icon)$",
     re.IGNORECASE,
@@ -24,9 +22,7 @@ def clean(raw: Any) -> Value | None:
     """Whole numbers however written become integers, blanks None, and the rest tidy text."""
     if raw is None or raw != raw:
         return None
-    text = " ".join(
-        "".join(c if c.isprintable() else " " for c in unicodedata.normalize("NFC", str(raw))).split()
-    )
+    text = " ".join("".join(c if c.isprintable() else " " for c in unicodedata.normalize("NFC", str(raw))).split())
     if match := re.fullmatch(r"([+-]?\d{1,9})([.,]0*)?", text):
         return int(match[1])
     return text or None
@@ -40,14 +36,12 @@ def identity(value: Any) -> Value | None:
 
 def check_count(count: int, path: str) -> None:
     if count > MAX_CLASSES:
-        raise InputError(
-            f"{path} has over {MAX_CLASSES:,} classes, the limit. Are its values really class codes?"
-        )
+        raise InputError(f"{path} has over {MAX_CLASSES:,} classes, the limit. Are its values really class codes?")
 
 
 def classes_of(path: str, raw: Sequence[Any], nodata: Any = None) -> tuple[list[Value], list[int]]:
     """The classes in order, and each feature's index among them, or -1."""
-    spellings: dict[Value, Counter[Value]] = {}
+    spellings: dict[Value, Counter[Any]] = {}
     tally = Counter(None if item != item else item for item in raw)
     for item, count in tally.items():
         if (key := identity(item)) is not None and key != identity(nodata):
@@ -86,9 +80,7 @@ def _partition(values: list[Any]) -> tuple[int, ...] | None:
 def guess_field(path: str, fields: dict[str, list[Any]], key: str, identifiers: bool = True) -> str | None:
     """The only plausible field; None if there is none. Fields that group the features alike count as one."""
     usable = {
-        n: v
-        for n, v in fields.items()
-        if not _BOOKKEEPING.match(n) and not any(isinstance(i, list) for i in v[:1])
+        n: v for n, v in fields.items() if not _BOOKKEEPING.match(n) and not any(isinstance(i, list) for i in v[:1])
     }
     partitions = {name: found for name, values in usable.items() if (found := _partition(values))}
     varied = {name: found for name, found in partitions.items() if max(found) > 1}
@@ -99,11 +91,7 @@ def guess_field(path: str, fields: dict[str, list[Any]], key: str, identifiers: 
         {name: found for name, found in varied.items() if _CLASS_FIELD.search(name)},
         {name: found for name, found in partitions.items() if _CLASS_FIELD.search(name)},
         repeating,
-        {
-            name: found
-            for name, found in few.items()
-            if any(isinstance(identity(v), str) for v in fields[name])
-        },
+        {name: found for name, found in few.items() if any(isinstance(identity(v), str) for v in fields[name])},
         few,
     ):
         if len(set(candidates.values())) > 1:
@@ -111,7 +99,5 @@ def guess_field(path: str, fields: dict[str, list[Any]], key: str, identifiers: 
                 f"Several fields of {path} could hold the class: {listing(candidates)}. Choose one with {key}.field."
             )
         if candidates:
-            return max(
-                candidates, key=lambda name: any(isinstance(identity(v), str) for v in fields[name][:100])
-            )
+            return max(candidates, key=lambda name: any(isinstance(identity(v), str) for v in fields[name][:100]))
     return None

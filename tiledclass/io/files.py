@@ -26,9 +26,7 @@ def require(path: str | Path, what: str) -> Path:
         beside = sorted(entry.name for entry in path.parent.iterdir() if not entry.name.startswith("."))
     except OSError:
         beside = []
-    raise InputError(
-        f"The {what} {path} does not exist. {suggest(path.name, beside) if beside else 'Check the path.'}"
-    )
+    raise InputError(f"The {what} {path} does not exist. {suggest(path.name, beside) if beside else 'Check the path.'}")
 
 
 def read_text(path: str | Path, what: str, limit: int, encoding: str | None = None) -> str:
@@ -38,9 +36,7 @@ def read_text(path: str | Path, what: str, limit: int, encoding: str | None = No
     except OSError as error:
         raise InputError(f"Cannot read the {what} {path}: {error.strerror}. Give a readable file.") from None
     if len(data) > limit:
-        raise InputError(
-            f"The {what} {path} is over the limit of {limit / 2**20:g} MB. Is it the right file?"
-        )
+        raise InputError(f"The {what} {path} is over the limit of {limit / 2**20:g} MB. Is it the right file?")
     try:
         text = data.decode(encoding or _encoding(data, path))
     except (UnicodeError, LookupError) as error:
@@ -100,15 +96,9 @@ def fingerprint(*parts: Any) -> str:
     """Of plain values, arrays and settings."""
 
     def plain(part: Any) -> Any:
-        return (
-            [part.shape, hashlib.sha256(part.tobytes()).hexdigest()]
-            if hasattr(part, "tobytes")
-            else part.plain()
-        )
+        return [part.shape, hashlib.sha256(part.tobytes()).hexdigest()] if hasattr(part, "tobytes") else part.plain()
 
-    return hashlib.sha256(json.dumps([RESULTS, parts], sort_keys=True, default=plain).encode()).hexdigest()[
-        :32
-    ]
+    return hashlib.sha256(json.dumps([RESULTS, parts], sort_keys=True, default=plain).encode()).hexdigest()[:32]
 
 
 def content_digest(paths: Iterable[str | Path]) -> str:

@@ -53,13 +53,12 @@ class Folder:
                 )
             if not self.is_free(name):
                 raise InputError(
-                    f"{self.path / name} exists and was not written by tiledclass. Move it, or choose another output folder."
+                    f"{self.path / name} exists and was not written by tiledclass. Move it, "
+                    "or choose another output folder."
                 )
 
     def free_bytes(self) -> int:
-        return shutil.disk_usage(
-            next(folder for folder in (self.path, *self.path.parents) if folder.exists())
-        ).free
+        return shutil.disk_usage(next(folder for folder in (self.path, *self.path.parents) if folder.exists())).free
 
     def claim(self, name: str) -> Path:
         """The path of an output, recorded as ours before it is written."""
@@ -73,9 +72,7 @@ class Folder:
         if gone := [name for name in self._owned() if name in names]:
             for name in gone:
                 remove(self.path / name)
-            write_json(
-                self.path / WORK / "owned.json", {"names": [n for n in self._owned() if n not in gone]}
-            )
+            write_json(self.path / WORK / "owned.json", {"names": [n for n in self._owned() if n not in gone]})
 
     @contextmanager
     def locked(self) -> Iterator[Path]:
@@ -86,9 +83,7 @@ class Folder:
         try:
             private.mkdir(parents=True, exist_ok=True)
         except (NotADirectoryError, FileExistsError, PermissionError) as error:
-            raise InputError(
-                f"Cannot make the output folder {self.path}: {error.strerror}. Choose another."
-            ) from None
+            raise InputError(f"Cannot make the output folder {self.path}: {error.strerror}. Choose another.") from None
         lock = FileLock(private / "lock", timeout=0)
         try:
             lock.acquire()
@@ -98,9 +93,7 @@ class Folder:
                 f"Another run ({holder}) is writing to {self.path}. Wait for it, or choose another output folder."
             ) from None
         except NotImplementedError:
-            warn(
-                f"The file system of {self.path} has no locks, so take care to start one run at a time there."
-            )
+            warn(f"The file system of {self.path} has no locks, so take care to start one run at a time there.")
         proof = private / f"run-{uuid.uuid4().hex}"
         try:
             for leftover in [

@@ -53,9 +53,7 @@ def files_of(dataset: Any) -> list[str]:
     names = list(dataset.files)
     if dataset.driver in ("DIMAP", "TIL") and (folder := Path(names[0]).parent).is_dir():
         # These drivers do not list every image tile.
-        names += sorted(
-            str(file) for file in folder.iterdir() if file.suffix.lower() in (".tif", ".jp2", ".ntf")
-        )
+        names += sorted(str(file) for file in folder.iterdir() if file.suffix.lower() in (".tif", ".jp2", ".ntf"))
     for name in names:
         if name.startswith("/vsizip/"):
             name = split_zip(name)[0]
@@ -75,9 +73,7 @@ def split_zip(path: str) -> tuple[str, str]:
 
 
 def _unreadable(path: str, box: Box, why: str) -> InputError:
-    return InputError(
-        f"Cannot read {box} of {path}: {why}. The file is truncated or damaged; fetch it again."
-    )
+    return InputError(f"Cannot read {box} of {path}: {why}. The file is truncated or damaged; fetch it again.")
 
 
 def _require_whole(path: str, dataset: Any) -> None:
@@ -89,9 +85,7 @@ def _require_whole(path: str, dataset: Any) -> None:
         rows = (Path(path).stat().st_size - int(header.get("header_offset", 0))) // row
         first = max(rows - dataset.height * (dataset.count // planes - 1), 0)
         if first < dataset.height:
-            raise _unreadable(
-                path, Box(first, 0, dataset.height, dataset.width), "it is shorter than its header says"
-            )
+            raise _unreadable(path, Box(first, 0, dataset.height, dataset.width), "it is shorter than its header says")
 
 
 @dataclass(frozen=True)

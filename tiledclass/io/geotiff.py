@@ -68,12 +68,7 @@ def write_cog(
                         values = np.ascontiguousarray(read(block), dtype)
                         written = zlib.crc32(values.data, written)
                         out.write(values, 1, window=block.window)
-                options = {
-                    "compress": "deflate",
-                    "level": 1,
-                    "BIGTIFF": "IF_SAFER",
-                    "overview_resampling": overviews,
-                }
+                options = {"compress": "deflate", "level": 1, "BIGTIFF": "IF_SAFER", "overview_resampling": overviews}
                 rasterio.shutil.copy(staged, aside, driver="COG", **options)
                 # GDAL only logs some failed writes, so the file must prove itself.
                 with rasterio.open(aside) as copy:
@@ -89,9 +84,7 @@ def write_cog(
 
 def dress_classes(dataset: Any, legend: Sequence[MapClass]) -> None:
     dataset.set_band_description(1, "class")
-    dataset.update_tags(
-        **{NAMES_TAG: json.dumps({entry.code: entry.name for entry in legend}, ensure_ascii=False)}
-    )
+    dataset.update_tags(**{NAMES_TAG: json.dumps({entry.code: entry.name for entry in legend}, ensure_ascii=False)})
     if dataset.dtypes[0] != "int32":  # TIFF has no colour table for it
         dataset.write_colormap(1, {entry.code: (*rgb(entry.color), 255) for entry in legend})
 
@@ -106,9 +99,7 @@ def write_category_names(path: Path, legend: Sequence[MapClass]) -> None:
             SubElement(categories, "Category").text = names.get(code, "")
     table = SubElement(band, "GDALRasterAttributeTable", tableType="thematic")
     # Name, GDAL's field type, and GDAL's field usage.
-    for index, column in enumerate(
-        [("Value", 0, 5), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8)]
-    ):
+    for index, column in enumerate([("Value", 0, 5), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8)]):
         definition = SubElement(table, "FieldDefn", index=str(index))
         for tag, text in zip(("Name", "Type", "Usage"), column, strict=True):
             SubElement(definition, tag).text = str(text)
@@ -127,9 +118,7 @@ def write_qgis_style(path: Path, legend: Sequence[MapClass]) -> None:
     )
     palette = SubElement(renderer, "colorPalette")
     for entry in legend:
-        SubElement(
-            palette, "paletteEntry", value=str(entry.code), color=entry.color, label=entry.name, alpha="255"
-        )
+        SubElement(palette, "paletteEntry", value=str(entry.code), color=entry.color, label=entry.name, alpha="255")
     _write_xml(path, root)
 
 

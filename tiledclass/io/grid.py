@@ -24,9 +24,7 @@ def parse_crs(text: str, key: str) -> str:
     try:
         return pyproj.CRS.from_user_input(text).to_wkt()
     except pyproj.exceptions.CRSError:
-        raise InputError(
-            f"{key} '{text}' is not a known coordinate system. Write it like EPSG:32632."
-        ) from None
+        raise InputError(f"{key} '{text}' is not a known coordinate system. Write it like EPSG:32632.") from None
 
 
 @lru_cache(maxsize=32)
@@ -36,9 +34,7 @@ def _transformer(source: str, target: str) -> Any:
     try:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:
-        raise InputError(
-            f"Cannot convert between the inputs' coordinate systems: {error}. Set labels.crs."
-        ) from None
+        raise InputError(f"Cannot convert between the inputs' coordinate systems: {error}. Set labels.crs.") from None
 
 
 def reproject(x: np.ndarray, y: np.ndarray, source: str | None, target: str | None) -> Pair:

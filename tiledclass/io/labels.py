@@ -31,11 +31,7 @@ class Labels:
     background: int | None = None
 
     def touches(self, box: Box) -> bool:
-        return (
-            self.background is not None
-            or not isinstance(self.source, Shapes)
-            or len(self.source.near(box)) > 0
-        )
+        return self.background is not None or not isinstance(self.source, Shapes) or len(self.source.near(box)) > 0
 
     def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's index in `values` (or UNLABELLED, or CONFLICT), and the vector part it came from (or -1)."""
@@ -54,9 +50,7 @@ class Labels:
         return np.where((parts >= 0) & (self.source.dimensions[parts] > 0), parts, -1)
 
 
-def open_labels(
-    settings: LabelSource, grid: Grid, key: str = "labels", usual_field: str | None = None
-) -> Labels:
+def open_labels(settings: LabelSource, grid: Grid, key: str = "labels", usual_field: str | None = None) -> Labels:
     """`key` names the recipe's block in messages. `usual_field` is taken if the file has it."""
     path = str(require(str(settings.path), f"{key} file"))
     crs = parse_crs(settings.crs, f"{key}.crs") if settings.crs else None
@@ -68,18 +62,14 @@ def open_labels(
     if (background := clean(settings.background)) is None:
         return labels
     values = labels.values + [background] * (identity(background) not in map(identity, labels.values))
-    return replace(
-        labels, values=values, background=[identity(v) for v in values].index(identity(background))
-    )
+    return replace(labels, values=values, background=[identity(v) for v in values].index(identity(background)))
 
 
 def _class_column(
     path: str, layers: list[VectorLayer], settings: LabelSource, key: str, usual: str | None
 ) -> tuple[str | None, list[Any]]:
     names = dict.fromkeys(name for layer in layers for name in layer.fields)
-    fields = {
-        n: [v for one in layers for v in one.fields.get(n, [None] * len(one.geometries))] for n in names
-    }
+    fields = {n: [v for one in layers for v in one.fields.get(n, [None] * len(one.geometries))] for n in names}
     by_layer = [layer.name for layer in layers for _ in layer.geometries]
     if settings.field:
         chosen: str | None = find_field(path, fields, settings.field, key)
@@ -92,7 +82,8 @@ def _class_column(
     if chosen is None:
         if key == "labels" and settings.background is None:
             raise InputError(
-                f"No field of {path} looks like a class; it has: {listing(fields) or 'none'}. Name one with labels.field. "
+                f"No field of {path} looks like a class; it has: {listing(fields) or 'none'}. "
+                "Name one with labels.field. "
                 "If these are footprints of one class, name everything else with labels.background."
             )
         return None, by_layer
@@ -112,35 +103,23 @@ def _class_of_layers(
             raise _which_layer(path, layers, key)
     chosen = guess_field(path, fields, key, identifiers=False)
     own = [{identity(value) for value in layer.fields.get(chosen or "", [None])} for layer in layers]
-    if (
-        chosen
-        and all(len(values) == 1 and None not in values for values in own)
-        and len(set().union(*own)) > 1
-    ):
+    if chosen and all(len(values) == 1 and None not in values for values in own) and len(set().union(*own)) > 1:
         return chosen, fields[chosen]
     warn(f"Each layer of {path} is taken as one class: {listing(layer.name for layer in layers)}.")
     return None, by_layer
 
 
 def _which_layer(path: str, layers: list[VectorLayer], key: str) -> InputError:
-    return InputError(
-        f"{path} has several layers: {listing(one.name for one in layers)}. Choose one with {key}.layer."
-    )
+    return InputError(f"{path} has several layers: {listing(one.name for one in layers)}. Choose one with {key}.layer.")
 
 
-def _open_vector(
-    path: str, settings: LabelSource, crs: str | None, grid: Grid, key: str, usual: str | None
-) -> Labels:
+def _open_vector(path: str, settings: LabelSource, crs: str | None, grid: Grid, key: str, usual: str | None) -> Labels:
     import shapely
 
     layers = read_layers(path, settings.layer, settings.encoding)
     chosen, raw = _class_column(path, layers, settings, key, usual)
-    if any(
-        isinstance(value, list | np.ndarray) or (isinstance(value, float) and value % 1 > 0) for value in raw
-    ):
-        raise InputError(
-            f"The field '{chosen}' of {path} holds fractions or lists, not classes. Set {key}.field."
-        )
+    if any(isinstance(value, list | np.ndarray) or (isinstance(value, float) and value % 1 > 0) for value in raw):
+        raise InputError(f"The field '{chosen}' of {path} holds fractions or lists, not classes. Set {key}.field.")
     values, indices = classes_of(path, raw, None if settings.nodata == "none" else settings.nodata)
     flaws, parts, owners, first = Counter[str](), [], [], 0
     for layer in layers:
@@ -154,18 +133,16 @@ def _open_vector(
     flaws["no class value"] = indices.count(-1)
     kept = np.concatenate(parts)[part_labels >= 0]
     if not len(kept):
-        raise InputError(
-            f"No feature of {path} has both a class and a geometry. Fill in the field '{chosen}'."
-        )
+        raise InputError(f"No feature of {path} has both a class and a geometry. Fill in the field '{chosen}'.")
     if not shapely.intersects(kept, shapely.box(0, 0, grid.width, grid.height)).any():
         x, y = grid.to_world(np.array([0.0, grid.width]), np.array([0.0, grid.height]))
         span = ", ".join(f"{edge:.10g}" for edge in shapely.total_bounds(layers[0].geometries))
         raise InputError(
-            f"The labels in {path} all lie off the scene. They span ({span}), and the scene ({x.min():.10g}, {y.min():.10g}, "
-            f"{x.max():.10g}, {y.max():.10g}). Check that they belong together, that x and y are not swapped, and {key}.crs."
+            f"The labels in {path} all lie off the scene. They span ({span}), and the scene ({x.min():.10g}, "
+            f"{y.min():.10g}, "
+            f"{x.max():.10g}, {y.max():.10g}). Check that they belong together, that x and y are not swapped, "
+            f"and {key}.crs."
         )
     shapes = Shapes.of(kept, part_labels[part_labels >= 0], grid)
     fields = list(dict.fromkeys(name for layer in layers for name in layer.fields))
-    return Labels(
-        path, shapes, values, vector_files(path), class_field=chosen, fields=fields, flaws=dict(+flaws)
-    )
+    return Labels(path, shapes, values, vector_files(path), class_field=chosen, fields=fields, flaws=dict(+flaws))

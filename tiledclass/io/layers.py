@@ -40,10 +40,7 @@ def pixel_offset(own: Grid, target: Grid) -> tuple[int, int] | None:
         return 0, 0
     if not (own.affine and target.affine):
         return None
-    columns, rows = (
-        np.array([0.0, target.width, 0, target.width]),
-        np.array([0.0, 0, target.height, target.height]),
-    )
+    columns, rows = (np.array([0.0, target.width, 0, target.width]), np.array([0.0, 0, target.height, target.height]))
     x, y = own.to_pixels(*target.to_world(columns, rows), target.world_crs)
     shift = np.rint([y[0], x[0]])
     if np.isfinite(shift).all() and np.allclose([y - rows, x - columns], shift[:, None], rtol=0, atol=0.01):
@@ -68,9 +65,7 @@ class Layer:
     def read(self, box: Box, dtype: type = np.float32) -> np.ndarray:
         """Values (band, y, x) of a box of the target grid. Each band is NaN where it is invalid or absent."""
         box = box.moved(*self.origin)
-        return (
-            self._resample(box, dtype) if self.offset is None else self._read(box.moved(*self.offset), dtype)
-        )
+        return self._resample(box, dtype) if self.offset is None else self._read(box.moved(*self.offset), dtype)
 
     def _read(self, box: Box, dtype: type) -> np.ndarray:
         out: np.ndarray = np.full((len(self.indexes), *box.shape), np.nan, dtype)
@@ -82,9 +77,7 @@ class Layer:
             valid = self.raster.read([self.alpha], inside)[0] != 0
         if self.masked:
             valid &= self.raster.read([1], inside, masks=True)[0] != 0
-        for band, nodata, plane in zip(
-            self.raster.read(list(self.indexes), inside), self.nodata, out, strict=True
-        ):
+        for band, nodata, plane in zip(self.raster.read(list(self.indexes), inside), self.nodata, out, strict=True):
             good = valid & (np.abs(band) < HUGE) if band.dtype.kind == "f" else valid
             if nodata is not None and abs(nodata) < HUGE:
                 good = good & (band != nodata)
@@ -97,14 +90,9 @@ class Layer:
         knots = [np.arange(axis[0] // LATTICE, axis[-1] // LATTICE + 2) for axis in (x, y)]
         columns, rows = np.meshgrid(knots[0] * LATTICE + 0.5, knots[1] * LATTICE + 0.5)
         if self.grid.located:
-            found = self.grid.to_pixels(
-                *self.target.to_world(columns.ravel(), rows.ravel()), self.target.world_crs
-            )
+            found = self.grid.to_pixels(*self.target.to_world(columns.ravel(), rows.ravel()), self.target.world_crs)
         else:
-            found = (
-                columns * self.grid.width / self.target.width,
-                rows * self.grid.height / self.target.height,
-            )
+            found = (columns * self.grid.width / self.target.width, rows * self.grid.height / self.target.height)
         i, j = y // LATTICE - knots[1][0], x // LATTICE - knots[0][0]
         down, across = (y % LATTICE / LATTICE)[:, None], x % LATTICE / LATTICE
         positions = []
@@ -143,7 +131,7 @@ class Layer:
 
 
 def placed_offset(path: str, own: Grid, target: Grid, stretch: bool = False) -> tuple[int, int] | None:
-    """`pixel_offset`, refusing grids that nothing relates. With `stretch`, bare images of one shape may cover the same ground."""
+    """`pixel_offset`, refusing grids that nothing relates. With `stretch`, bare images of like shape do relate."""
     offset = pixel_offset(own, target)
     if offset is not None or (own.located and target.located):
         return offset

@@ -48,18 +48,13 @@ class MapClass(Spec):
 
 
 def build_legend(
-    values: Iterable[Value],
-    styles: Mapping[str, ClassStyle],
-    colors: Mapping[Value, str],
-    names: Mapping[Value, str],
+    values: Iterable[Value], styles: Mapping[str, ClassStyle], colors: Mapping[Value, str], names: Mapping[Value, str]
 ) -> list[MapClass]:
     """By code. Integers keep theirs; texts take the free ones from 1 up, in sorted order."""
     distinct = {identity(value): value for value in reversed(list(values))}
     styled = {identity(key): style for key, style in styles.items()}
     if unused := [key for key in styles if identity(key) not in distinct]:
-        warn(
-            f"classes lists {listing(unused)}, which the labels lack. They have: {listing(distinct.values())}."
-        )
+        warn(f"classes lists {listing(unused)}, which the labels lack. They have: {listing(distinct.values())}.")
     codes = {value: value for value in distinct.values() if isinstance(value, int)}
     free = (code for code in count(1) if code not in codes)
     texts = sorted((value for value in distinct.values() if isinstance(value, str)), key=str.casefold)
@@ -86,9 +81,7 @@ def _free_color(name: str, taken: set[str | None]) -> str:
     return "#{:02x}{:02x}{:02x}".format(*(int(255 * part) for part in rgb))
 
 
-def find_class(
-    legend: Sequence[MapClass], wanted: Value, by: Sequence[str] = ("value", "name", "code")
-) -> int | None:
+def find_class(legend: Sequence[MapClass], wanted: Value, by: Sequence[str] = ("value", "name", "code")) -> int | None:
     """The index of a class, by its value in the labels, else its name, else its code."""
     key = identity(wanted)
     for attribute in by:

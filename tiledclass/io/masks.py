@@ -33,26 +33,17 @@ def open_mask(path: str, grid: Grid) -> Mask:
 
         parts = np.concatenate([place(path, one.geometries, one.crs, grid)[0] for one in read_layers(path)])
         parts = parts[
-            (shapely.get_dimensions(parts) == 2)
-            & shapely.intersects(parts, shapely.box(0, 0, grid.width, grid.height))
+            (shapely.get_dimensions(parts) == 2) & shapely.intersects(parts, shapely.box(0, 0, grid.width, grid.height))
         ]
         if not len(parts):
             raise InputError(f"The mask {path} has no polygon on the scene. Check its coordinate system.")
         share = min(
-            1.0,
-            shapely.area(shapely.clip_by_rect(parts, 0, 0, grid.width, grid.height)).sum() / grid.extent.size,
+            1.0, shapely.area(shapely.clip_by_rect(parts, 0, 0, grid.width, grid.height)).sum() / grid.extent.size
         )
         return Mask(Shapes.of(parts, np.zeros(len(parts), int), grid), vector_files(path), share)
     with open_raster(path) as dataset:
         own = Grid.of(dataset)
         layer = Layer(
-            Raster.of(path, dataset),
-            own,
-            (1,),
-            (dataset.nodata,),
-            None,
-            False,
-            grid,
-            placed_offset(path, own, grid),
+            Raster.of(path, dataset), own, (1,), (dataset.nodata,), None, False, grid, placed_offset(path, own, grid)
         )
         return Mask(layer, files_of(dataset))

@@ -17,9 +17,7 @@ from tiledclass.io.vectors import looks_like_uri
 BATCH = 30_000
 
 
-def _batches(
-    outlines: Iterable[tuple[np.ndarray, np.ndarray]],
-) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
+def _batches(outlines: Iterable[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
     batch: list[tuple[np.ndarray, np.ndarray]] = []
     for outline in outlines:
         batch.append(outline)
@@ -46,16 +44,9 @@ def write_objects(
         target = Path(detour) / path.name if looks_like_uri(aside) else aside
         for batch in _batches(outlines):
             ids, polygons = (np.concatenate(column) for column in zip(*batch, strict=True))
-            placed = shapely.transform(
-                polygons, lambda xy: np.column_stack(grid.to_world(xy[:, 0], xy[:, 1]))
-            )
+            placed = shapely.transform(polygons, lambda xy: np.column_stack(grid.to_world(xy[:, 0], xy[:, 1])))
             columns = [ids.astype(np.int64), *(values[ids - 1] for values in fields.values())]
-            options = {
-                "layer": "objects",
-                "driver": "GPKG",
-                "geometry_type": "Polygon",
-                "crs": grid.world_crs,
-            }
+            options = {"layer": "objects", "driver": "GPKG", "geometry_type": "Polygon", "crs": grid.world_crs}
             # Version 1.2 opens without a warning in the GDAL of older QGIS releases.
             options |= {"append": True} if target.exists() else {"dataset_options": {"VERSION": "1.2"}}  # type: ignore[dict-item]
             write(str(target), shapely.to_wkb(placed), columns, ["id", *fields], **options)

@@ -8,15 +8,14 @@ from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
 from tiledclass.errors import InputError, listing
-from tiledclass.io.band_names import band_in_file_name, words_of
+from tiledclass.io.band_names import band_in_file_name, band_names, words_of
 from tiledclass.io.files import require
 from tiledclass.io.gdal import open_raster
 from tiledclass.spec import is_address
 
 _PRODUCT = re.compile(r"^metadata\.dim$|^dim_.*\.xml$|\.til$", re.IGNORECASE)
-_IMAGE = re.compile(
-    r"\.(g?tiff?|jp2|j2k|ntf|nitf|img|vrt|dat|bil|bsq|bip|png|jpe?g|nc|hdf|h5)$", re.IGNORECASE
-)
+_VOLUME = re.compile(r"^(vol_.*|spot_(list|prod))\.xml$", re.IGNORECASE)
+_IMAGE = re.compile(r"\.(g?tiff?|jp2|j2k|ntf|nitf|img|vrt|dat|bil|bsq|bip|png|jpe?g|nc|hdf|h5)$", re.IGNORECASE)
 _EXTRA = re.compile(r"browse|preview|thumb|icon|quicklook|_ovr\b|_ql\b|logo", re.IGNORECASE)
 _SPECTRUM = ["coastal", "blue", "green", "yellow", "red", "rededge", "nir", "nir2", "swir", "swir2"]
 
@@ -40,6 +39,8 @@ def find_rasters(paths: Sequence[str]) -> list[str]:
             found += _choose(path, matches)
         elif require(path, "scene").is_dir() or path.lower().endswith(".zip"):
             found += _choose(path, _entries(Path(path)))
+        elif _VOLUME.search(Path(path).name):  # an index of the products in its folder
+            found += _choose(path, _entries(Path(path).parent))
         else:
             found.append(_only_subdataset(_image_of(path)))
     return found
@@ -47,14 +48,10 @@ def find_rasters(paths: Sequence[str]) -> list[str]:
 
 def _entries(path: Path) -> list[str]:
     if path.is_dir():
-        names = [
-            str(entry) for depth in range(4) for entry in path.glob("*/" * depth + "*") if entry.is_file()
-        ]
+        names = [str(entry) for depth in range(4) for entry in path.glob("*/" * depth + "*") if entry.is_file()]
         # The output folder may lie among the inputs.
         outputs = tuple(f"{work.parent}{os.sep}" for work in path.glob("*/.tiledclass"))
-        return sorted(
-            name for name in names if not name.startswith(outputs) and "/." not in name[len(str(path)) :]
-        )
+        return sorted(name for name in names if not name.startswith(outputs) and "/." not in name[len(str(path)) :])
     try:
         with zipfile.ZipFile(path) as archive:
             return [f"/vsizip/{path}/{name}" for name in sorted(archive.namelist()) if "__MACOSX" not in name]
@@ -85,9 +82,7 @@ def _only_subdataset(path: str) -> str:
         names = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
         usable = [name for name in names if _band_count(name)]
         if len(usable) > 1:
-            raise InputError(
-                f"{path} holds several rasters. Give one of these as the scene: {listing(usable)}."
-            )
+            raise InputError(f"{path} holds several rasters. Give one of these as the scene: {listing(usable)}.")
         if not usable and not dataset.count:
             raise InputError(f"{path} holds no image. Give a raster as the scene.")
         return usable[0] if usable else path
@@ -104,7 +99,7 @@ def _choose(place: str, entries: list[str]) -> list[str]:
         raise InputError(f"{place} holds no image or product that GDAL can open. Give the image file itself.")
     if len(found) == 1:
         return [_only_subdataset(found[0])]
-    if not products and (bands := _band_files(found) or _pan_pair(found)):
+    if bands := (not products and _band_files(found)) or _pan_pair(found):
         return bands
     raise InputError(
         f"{place} holds several scenes or products: {listing(found)}. Give one of them as the scene, "
@@ -132,8 +127,11 @@ def _band_files(images: list[str]) -> list[str] | None:
 
 
 def _pan_pair(images: list[str]) -> list[str] | None:
-    pans = [image for image in images if (band_in_file_name(image) or (0, ""))[1] == "pan"]
-    others = [image for image in images if image not in pans]
-    if len(pans) == len(others) == 1 and _band_count(pans[0]) == 1 and (_band_count(others[0]) or 0) > 1:
-        return others + pans
-    return None
+    """A multispectral image and one that says it is panchromatic."""
+    if len(images) != 2:
+        return None
+    pan, other = sorted(images, key=lambda image: _band_count(image) or 0)
+    if _band_count(pan) != 1 or _band_count(other) == 1:
+        return None
+    with open_raster(pan) as dataset:
+        return [other, pan] if band_names(dataset, 1) == ["pan"] else None

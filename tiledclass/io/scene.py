@@ -62,10 +62,7 @@ class Scene:
     def plain(self) -> list[Any]:
         """What its pixels depend on, besides the content of `files`."""
         layers = [band.layer for band in self.bands]
-        reading = [
-            (b.number, b.layer.indexes, str(b.layer.nodata), b.layer.alpha, b.layer.offset)
-            for b in self.bands
-        ]
+        reading = [(b.number, b.layer.indexes, str(b.layer.nodata), b.layer.alpha, b.layer.offset) for b in self.bands]
         return [self.grid, reading, [layer.grid for layer in layers if layer.offset is None], bool(self.mask)]
 
     def read(self, box: Box, halo: int = 0) -> np.ndarray:
@@ -112,22 +109,19 @@ def open_scene(settings: SceneSettings) -> Scene:
             names += own_names
             files += files_of(dataset)
     names = [name if name and names.count(name) == 1 else numbered(i + 1) for i, name in enumerate(names)]
-    every = [
-        Band(name, i + 1, name, layer) for i, (name, layer) in enumerate(zip(names, layers, strict=True))
-    ]
+    every = [Band(name, i + 1, name, layer) for i, (name, layer) in enumerate(zip(names, layers, strict=True))]
     where = settings.path[0]
     grid, every = _on_one_grid(every, _pick(where, every, settings.bands), settings)
     bands = _pick(where, every, settings.bands)
     if len(bands) > MAX_BANDS or grid.extent.size > MAX_PIXELS:
         raise InputError(
-            f"{where} has {len(bands)} bands of {grid.width} x {grid.height} pixels, over the limit of {MAX_BANDS} bands "
+            f"{where} has {len(bands)} bands of {grid.width} x {grid.height} pixels, "
+            f"over the limit of {MAX_BANDS} bands "
             f"or {MAX_PIXELS:,} pixels. Choose a part with scene.bands or scene.window."
         )
     mask = open_mask(settings.mask, grid) if settings.mask else None
     files += mask.files if mask else []
-    return Scene(
-        settings, grid, tuple(bands), tuple(_pick(where, every, None)), tuple(dict.fromkeys(files)), mask
-    )
+    return Scene(settings, grid, tuple(bands), tuple(_pick(where, every, None)), tuple(dict.fromkeys(files)), mask)
 
 
 def note_unnamed(scene: Scene) -> None:
@@ -142,9 +136,7 @@ def _layers_of(path: str, dataset: Any, nodata: float | None) -> tuple[list[Laye
     if any("complex" in dtype for dtype in dataset.dtypes):
         raise InputError(f"{path} holds complex values. Convert them to amplitude or intensity first.")
     if dataset.colorinterp[0].name == "palette":
-        warn(
-            f"{path} has a palette, so its values are colour numbers. Expand it: gdal_translate -expand rgb."
-        )
+        warn(f"{path} has a palette, so its values are colour numbers. Expand it: gdal_translate -expand rgb.")
     raster, grid = Raster.of(path, dataset), Grid.of(dataset)
     alpha, masked, declared = alpha_band(dataset, raster), has_mask_band(dataset), product_nodata(dataset)
     if alpha is None and dataset.count > 1 and dataset.colorinterp[-1].name == "alpha":
@@ -157,9 +149,7 @@ def _layers_of(path: str, dataset: Any, nodata: float | None) -> tuple[list[Laye
     return layers, band_names(dataset, count) + ["alpha"] * (dataset.count - count)
 
 
-def _pick(
-    where: str, every: Sequence[Band], wanted: dict[str, int | str] | list[int | str] | None
-) -> list[Band]:
+def _pick(where: str, every: Sequence[Band], wanted: dict[str, int | str] | list[int | str] | None) -> list[Band]:
     if wanted is None:
         return [band for band in every if band.layer.indexes != (band.layer.alpha,)]
     lookup = {key: band for band in every for key in (band.name.lower(), str(band.number))}
@@ -167,13 +157,12 @@ def _pick(
     for name, key in wanted.items() if isinstance(wanted, dict) else [("", key) for key in wanted]:
         if (band := lookup.get(str(key).strip().lower())) is None:
             raise UnknownSceneBand(
-                f"{where} has no band '{key}'. {suggest(key, [b.name for b in every])} Numbers from 1 to {len(every)} work too."
+                f"{where} has no band '{key}'. {suggest(key, [b.name for b in every])} Numbers from 1 to "
+                f"{len(every)} work too."
             )
         bands.append(replace(band, name=name.lower() or band.name))
     if len({band.name for band in bands}) < len(bands):
-        raise UnknownSceneBand(
-            f"a band is named twice in {listing(band.name for band in bands)}. Name each once."
-        )
+        raise UnknownSceneBand(f"a band is named twice in {listing(band.name for band in bands)}. Name each once.")
     # A band chosen as data is no mask.
     as_data = {band.layer.raster for band in bands if band.layer.indexes == (band.layer.alpha,)}
     return [replace(b, layer=replace(b.layer, alpha=None)) if b.layer.raster in as_data else b for b in bands]
@@ -198,20 +187,15 @@ def _on_one_grid(every: list[Band], chosen: list[Band], settings: SceneSettings)
     if settings.window:
         column, row, width, height = settings.window
         if not (box := Box(row, column, row + height, column + width) & box).size:
-            raise InputError(
-                f"scene.window lies outside the scene's {whole.width} x {whole.height} pixels. Move it."
-            )
+            raise InputError(f"scene.window lies outside the scene's {whole.width} x {whole.height} pixels. Move it.")
     grid = whole.cropped(box) if settings.window else whole
-    used, placed = {band.layer.raster for band in chosen}, {}
+    used = {band.layer.raster for band in chosen}
+    placed: dict[Raster, tuple[int, int] | None] = {}
     for layer in {band.layer.raster: band.layer for band in every}.values():
         if layer.raster not in used:
             placed[layer.raster] = None
             continue
-        offset = (
-            (0, 0)
-            if layer.grid == whole
-            else placed_offset(layer.raster.path, layer.grid, whole, stretch=True)
-        )
+        offset = (0, 0) if layer.grid == whole else placed_offset(layer.raster.path, layer.grid, whole, stretch=True)
         if offset is None:
             warn(f"{layer.raster.path} is on another grid, so it is resampled (bilinear) to the finest one.")
         placed[layer.raster] = offset

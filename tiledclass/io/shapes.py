@@ -15,9 +15,7 @@ UNLABELLED, CONFLICT = -1, -2
 BLOCK = 512  # burning rounds by its window, so the windows are fixed
 
 
-def place(
-    path: str, geometries: np.ndarray, crs: str | None, grid: Grid
-) -> tuple[np.ndarray, np.ndarray, int]:
+def place(path: str, geometries: np.ndarray, crs: str | None, grid: Grid) -> tuple[np.ndarray, np.ndarray, int]:
     """Valid single parts in pixel coordinates, the feature that each came from, and how many were repaired."""
     bounds = np.nan_to_num(shapely.bounds(geometries))
     if crs and crs.startswith("GEOG") and (np.abs(bounds) > [400, 100, 400, 100]).any(axis=1).mean() > 0.5:
@@ -26,11 +24,7 @@ def place(
         lacking = "The scene" if crs else path
         warn(f"{lacking} has no coordinate system, so {path} is taken to be in the scene's own coordinates.")
     # QGIS draws an image without georeferencing below the x axis.
-    flip = (
-        -1
-        if not grid.located and len(bounds) and bounds[:, 1].min() < 0 and np.median(bounds[:, 3]) <= 0
-        else 1
-    )
+    flip = -1 if not grid.located and len(bounds) and bounds[:, 1].min() < 0 and np.median(bounds[:, 3]) <= 0 else 1
 
     def to_pixels(xy: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
@@ -60,18 +54,12 @@ class Shapes:
     def of(cls, parts: np.ndarray, labels: np.ndarray, grid: Grid) -> "Shapes":
         # WKB, as it reaches a worker far faster than geometries do.
         return cls(
-            shapely.to_wkb(parts),
-            shapely.bounds(parts),
-            shapely.get_dimensions(parts),
-            labels,
-            grid.tiling(BLOCK),
+            shapely.to_wkb(parts), shapely.bounds(parts), shapely.get_dimensions(parts), labels, grid.tiling(BLOCK)
         )
 
     def near(self, box: Box) -> np.ndarray:
         left, top, right, bottom = self.bounds.T
-        return np.flatnonzero(
-            (left < box.right) & (right >= box.left) & (top < box.bottom) & (bottom >= box.top)
-        )
+        return np.flatnonzero((left < box.right) & (right >= box.left) & (top < box.bottom) & (bottom >= box.top))
 
     def burn(self, box: Box) -> np.ndarray:
         """Each pixel's label and part (2, y, x). Polygons take the pixels whose centres they hold."""
@@ -87,9 +75,7 @@ class Shapes:
         large = shapely.get_num_coordinates(geometries) > 1000
         rim = block.padded(2)
         geometries[large] = shapely.clip_by_rect(geometries[large], rim.left, rim.top, rim.right, rim.bottom)
-        shapes = [
-            (g.__geo_interface__, int(i)) for g, i in zip(geometries, others, strict=True) if not g.is_empty
-        ]
+        shapes = [(g.__geo_interface__, int(i)) for g, i in zip(geometries, others, strict=True) if not g.is_empty]
         x, y = (np.floor(self.bounds[points, :2]).astype(int) - [block.left, block.top]).T
         # Burnt in rising and then falling order of class, a pixel differs only where classes overlap.
         burnt = []
@@ -102,6 +88,4 @@ class Shapes:
             part[y, x] = np.where(part[y, x] < 0, points, part[y, x])
             burnt.append((label, part))
         (highest, part), (lowest, _) = burnt
-        return np.stack(
-            [np.where(part < 0, UNLABELLED, np.where(highest == lowest, highest, CONFLICT)), part]
-        )
+        return np.stack([np.where(part < 0, UNLABELLED, np.where(highest == lowest, highest, CONFLICT)), part])

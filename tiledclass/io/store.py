@@ -74,7 +74,7 @@ class Store:
 
     def write(self, tile: Box, values: np.ndarray) -> None:
         """Chunks first and the record last. Running it twice does no harm."""
-        depth, checksums = self.chunks[0], []
+        depth, checksums = self.chunks[0], list[int | None]()
         for layer, start in enumerate(range(0, self.planes, depth)):
             chunk = values[start : start + depth]
             if self._is_fill(chunk[:, 0, 0]) and self._is_fill(chunk):
@@ -115,9 +115,7 @@ class Store:
 
     def _read_tile(self, tile: Box) -> np.ndarray:
         if (chunks := self._verified(tile)) is None:
-            raise RunError(
-                f"{self.path} was damaged at {tile} during the run. Run the same command again to mend it."
-            )
+            raise RunError(f"{self.path} was damaged at {tile} during the run. Run the same command again to mend it.")
         values = np.empty((len(chunks), *self.chunks), self.dtype)
         for data, out in zip(chunks, values, strict=True):
             if data is None:
@@ -128,8 +126,6 @@ class Store:
 
     def read(self, box: Box) -> np.ndarray:
         """(plane, y, x), with the fill value beyond the edge."""
-        if box == self.tiling.tile(*self.tiling.index(box)) and min(box.top, box.left) >= 0:
+        if box in self.tiling:
             return np.ascontiguousarray(self._read_tile(box))
-        return self.tiling.assemble(
-            box, self._read_tile, np.full((self.planes, *box.shape), self.fill, self.dtype)
-        )
+        return self.tiling.assemble(box, self._read_tile, np.full((self.planes, *box.shape), self.fill, self.dtype))

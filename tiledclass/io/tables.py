@@ -40,9 +40,7 @@ def read_csv(path: str, encoding: str | None) -> VectorLayer:
     text = read_text(path, "table", MAX_BYTES, encoding)
 
     def rows(delimiter: str) -> Iterable[list[str]]:
-        return csv.reader(
-            io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=True
-        )
+        return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=True)
 
     def has_header(delimiter: str) -> bool:
         lines = islice(io.StringIO(text), 50)
@@ -73,21 +71,18 @@ def points_from_rows(path: str, rows: list[list[str]]) -> VectorLayer:
         cells = [cell.strip() for cell in row]
         if any(cells[len(header) :]):
             raise InputError(
-                f"{path}, row {number}, has more cells than the header. If commas mark decimals, separate the columns with ';'."
+                f"{path}, row {number}, has more cells than the header. If commas mark decimals, "
+                "separate the columns with ';'."
             )
         if any(cells) and cells != header and not cells[0].startswith("#"):
             records[number] = (cells + [""] * len(header))[: len(header)]
     if not records:
         raise InputError(f"{path} has a header but no points. Add a row for each point.")
     if len(columns) == 1:
-        geometries = shapely.from_wkt(
-            [cells[columns[0]] or None for cells in records.values()], on_invalid="ignore"
-        )
+        geometries = shapely.from_wkt([cells[columns[0]] or None for cells in records.values()], on_invalid="ignore")
     else:
-        x, y = (
-            np.array([_number(path, n, header[c], cells[c]) for n, cells in records.items()]) for c in columns
-        )
-        geometries = np.where(np.isnan(x + y), None, shapely.points(np.nan_to_num(x), np.nan_to_num(y)))  # type: ignore[call-overload]
+        x, y = (np.array([_number(path, n, header[c], cells[c]) for n, cells in records.items()]) for c in columns)
+        geometries = np.where(np.isnan(x + y), None, shapely.points(np.nan_to_num(x), np.nan_to_num(y)))
         if degrees and (np.nanmax(np.abs(y), initial=0) > 90 or np.nanmax(np.abs(x), initial=0) > 360):
             warn(f"The lon and lat of {path} are too large for degrees.")
             degrees = False

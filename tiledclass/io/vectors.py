@@ -12,20 +12,7 @@ from tiledclass.errors import InputError, suggest, warn
 from tiledclass.io.gdal import cause
 
 TABLES = (".csv", ".tsv", ".txt")
-_VECTORS = (
-    *TABLES,
-    ".shp",
-    ".geojson",
-    ".json",
-    ".kml",
-    ".kmz",
-    ".gml",
-    ".fgb",
-    ".gdb",
-    ".tab",
-    ".xlsx",
-    ".ods",
-)
+_VECTORS = (*TABLES, ".shp", ".geojson", ".json", ".kml", ".kmz", ".gml", ".fgb", ".gdb", ".tab", ".xlsx", ".ods")
 
 
 @dataclass
@@ -46,11 +33,7 @@ def _gdal_path(path: str) -> str:
     if not path.lower().endswith(".zip") or not zipfile.is_zipfile(path):
         return f"/vsisubfile/0,{path}" if looks_like_uri(path) else path
     with zipfile.ZipFile(path) as archive:
-        members = [
-            name
-            for name in archive.namelist()
-            if name.lower().endswith((".shp", ".gpkg", ".geojson", ".kml"))
-        ]
+        members = [name for name in archive.namelist() if name.lower().endswith((".shp", ".gpkg", ".geojson", ".kml"))]
     members = [name for name in members if "__MACOSX" not in name]
     inner = members[0] if len(members) == 1 else str(Path(members[0]).parent).lstrip(".") if members else ""
     return f"/vsizip/{path}/{inner}"
@@ -76,9 +59,7 @@ def vector_files(path: str) -> list[str]:
     # A GeoPackage that is open in QGIS keeps its latest edits in the -wal file.
     beside = [Path(f"{path}-wal")]
     if file.suffix.lower() == ".shp":
-        beside = [
-            file.with_suffix(case(e)) for e in (".dbf", ".prj", ".cpg") for case in (str.lower, str.upper)
-        ]
+        beside = [file.with_suffix(case(e)) for e in (".dbf", ".prj", ".cpg") for case in (str.lower, str.upper)]
     return [path] + [str(entry) for entry in beside if entry.is_file() and entry.stat().st_size]
 
 
@@ -91,9 +72,7 @@ def read_layers(path: str, layer: str | None = None, encoding: str | None = None
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # about measured geometries and open rings, which are handled here
+            warnings.simplefilter("ignore")  # about measured geometries and open rings, which are handled here
             found = {str(name): kind for name, kind in pyogrio.list_layers(_gdal_path(path))}
             if layer is not None and layer not in found:
                 raise InputError(f"{path} has no layer '{layer}'. {suggest(layer, found)}")
@@ -126,15 +105,13 @@ def _read_layer(path: str, name: str, encoding: str | None) -> VectorLayer:
         meta, _, wkb, columns = read(_gdal_path(path), encoding=encoding, **options)
     except UnicodeError:
         warn(
-            f"{path} is not in the encoding that it declares, so it was read as Windows-1252. labels.encoding overrides."
+            f"{path} is not in the encoding that it declares, so it was read as Windows-1252. "
+            "labels.encoding overrides."
         )
         meta, _, wkb, columns = read(_gdal_path(path), encoding="cp1252", **options)
     fields = {str(key): column.tolist() for key, column in zip(meta["fields"], columns, strict=True)}
     if not encoding:
-        fields = {
-            key: [_unmangled(v) if isinstance(v, str) else v for v in values]
-            for key, values in fields.items()
-        }
+        fields = {key: [_unmangled(v) if isinstance(v, str) else v for v in values] for key, values in fields.items()}
     geometries = np.empty(0, object) if wkb is None else shapely.from_wkb(wkb, on_invalid="ignore")
     return VectorLayer(name, geometries, fields, pyproj.CRS(meta["crs"]).to_wkt() if meta["crs"] else None)
 

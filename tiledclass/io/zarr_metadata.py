@@ -63,13 +63,7 @@ def write_metadata(
         attributes["_CRS"] = {"wkt": grid.crs}  # where GDAL looks
     shape = (len(names), grid.height, grid.width)
     group.create_array(
-        variable,
-        shape=shape,
-        chunks=chunks,
-        dtype=dtype,
-        fill_value=fill,
-        compressors=codec,
-        attributes=attributes,
+        variable, shape=shape, chunks=chunks, dtype=dtype, fill_value=fill, compressors=codec, attributes=attributes
     )
     _add(group, "feature", np.array(names), ["feature"])
     _add(group, "spatial_ref", np.array(0), [], **reference)

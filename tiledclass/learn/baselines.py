@@ -29,22 +29,17 @@ class Prototypes(Classifier):
         return out
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        return {"type": "prototypes"}, {
-            n: getattr(self, n) for n in ("columns", "centres", "owners", "whiteners")
-        }
+        return {"type": "prototypes"}, {n: getattr(self, n) for n in ("columns", "centres", "owners", "whiteners")}
 
     @classmethod
-    def restore(
-        cls, scaling: Scaling, classes: int, settings: dict[str, Any], arrays: dict[str, Any]
-    ) -> Self:
+    def restore(cls, scaling: Scaling, classes: int, settings: dict[str, Any], arrays: dict[str, Any]) -> Self:
         """Raises ValueError unless the parts fit together: the compiled loops check no bounds."""
         columns, owners = arrays["columns"].astype(np.int64), arrays["owners"].astype(np.int64)
         centres, whiteners = arrays["centres"].astype(float), arrays["whiteners"].astype(float)
         count, width = centres.shape
         shapes = (columns.shape, owners.shape, whiteners.shape[1:]) == ((width,), (count,), (width, width))
         inside = (
-            0 <= columns.min() <= columns.max() < len(scaling.scale)
-            and 0 <= owners.min() <= owners.max() < classes
+            0 <= columns.min() <= columns.max() < len(scaling.scale) and 0 <= owners.min() <= owners.max() < classes
         )
         if not (shapes and inside and len(whiteners) in (0, count)):
             raise ValueError("its arrays do not fit together")
@@ -71,9 +66,7 @@ def fit_baseline(
         with threadpool_limits(1, "openmp"):  # its sums depend on the number of threads
             found = KMeans(count, n_init=4, random_state=seed % 2**32).fit(rows)
         centres = found.cluster_centers_
-        owners = np.array(
-            [np.bincount(labels[found.labels_ == k], minlength=1).argmax() for k in range(count)]
-        )
+        owners = np.array([np.bincount(labels[found.labels_ == k], minlength=1).argmax() for k in range(count)])
     elif method == "max_likelihood":
         residuals = rows - centres[labels]
         ridge = np.diag(1e-6 * np.where(rows.var(axis=0) > 0, rows.var(axis=0), 1))

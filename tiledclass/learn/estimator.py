@@ -100,14 +100,10 @@ class SVM(ClassifierMixin, BaseEstimator):
 
     def _planes(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return np.array(validate_data(self, X, reset=False, dtype=[np.float64, np.float32]).T, order="C")
+        return np.ascontiguousarray(validate_data(self, X, reset=False, dtype=[np.float64, np.float32]).T)
 
     def _settings(self) -> ClassifierSettings:
-        given = {
-            name: value
-            for name, value in self.get_params().items()
-            if name in ClassifierSettings.model_fields
-        }
+        given = {name: value for name, value in self.get_params().items() if name in ClassifierSettings.model_fields}
         given = {name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in given.items()}
         try:
             return ClassifierSettings.model_validate(given | {"class_weight": None})
@@ -118,9 +114,7 @@ class SVM(ClassifierMixin, BaseEstimator):
     def _parts(self, width: int) -> list[str]:
         spectral = set() if self.spectral_columns is None else set(self.spectral_columns)
         if self.kernel == "composite" and not (spectral and spectral < set(range(width))):
-            raise InputError(
-                f"The composite kernel needs spectral_columns: some, not all, of 0 to {width - 1}."
-            )
+            raise InputError(f"The composite kernel needs spectral_columns: some, not all, of 0 to {width - 1}.")
         return ["spectral" if column in spectral else "spatial" for column in range(width)]
 
     def _trial(self, labels: np.ndarray, groups: Any) -> tuple[np.ndarray, list[Fold]]:
@@ -128,9 +122,7 @@ class SVM(ClassifierMixin, BaseEstimator):
         shares = np.ceil(np.bincount(labels) * min(1, self.search_samples / len(labels)))
         chosen = np.sort(lowest_by_class(labels, keys, shares))
         groups = None if groups is None else np.asarray(groups)[chosen]
-        count = min(
-            self.folds, np.bincount(labels[chosen]).max(), len(chosen if groups is None else set(groups))
-        )
+        count = min(self.folds, np.bincount(labels[chosen]).max(), len(chosen if groups is None else set(groups)))
         if count < 2:
             return chosen, []
         kind = StratifiedKFold if groups is None else StratifiedGroupKFold

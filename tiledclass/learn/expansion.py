@@ -9,13 +9,7 @@ from scipy import sparse
 from tiledclass.learn import expansion_loops as loops
 from tiledclass.learn.kernels import Term
 
-LINKS = {
-    "linear": loops.LINEAR,
-    "poly": loops.POLY,
-    "sigmoid": loops.SIGMOID,
-    "rbf": loops.RBF,
-    "sam": loops.SAM,
-}
+LINKS = {"linear": loops.LINEAR, "poly": loops.POLY, "sigmoid": loops.SIGMOID, "rbf": loops.RBF, "sam": loops.SAM}
 
 # One array (coordinate, pixel) for each term.
 Points = tuple[np.ndarray, ...]
@@ -43,10 +37,7 @@ def _balanced_rows(starts: np.ndarray, members: np.ndarray, values: np.ndarray) 
     order = np.lexsort(((np.argsort(by_side) - first + 0.5) / size, row))
     column, place = np.divmod(np.arange(len(row)) - starts[row], halves[row])
     pairs = np.r_[0, np.cumsum(halves)].astype(np.int64)
-    tables = (
-        np.zeros((pairs[-1], 2), np.int32),
-        np.zeros((pairs[-1], 2), np.float32),
-    )  # the padding weighs nothing
+    tables = (np.zeros((pairs[-1], 2), np.int32), np.zeros((pairs[-1], 2), np.float32))  # the padding weighs nothing
     for table, entries in zip(tables, (members, values), strict=True):
         table[pairs[row] + place, column] = entries[order]
     return pairs, *tables
@@ -62,8 +53,7 @@ class Expansion:
         self.vectors = tuple(np.ascontiguousarray(term.embed(vectors)) for term in self.terms)
         # Distances lose least to rounding when measured from the middle.
         self.centres = tuple(
-            own.mean(axis=0) * (term.kind in ("rbf", "sam"))
-            for term, own in zip(self.terms, self.vectors, strict=True)
+            own.mean(axis=0) * (term.kind in ("rbf", "sam")) for term, own in zip(self.terms, self.vectors, strict=True)
         )
         self.all = self.select(np.arange(len(intercepts)))
         self.doubt = self._rounding_band()
@@ -104,7 +94,7 @@ class Selection:
         self._sparse = _balanced_rows(matrix.indptr, members, matrix.data * lead)
         # The loops take vectors four at a time.
         needed = np.r_[needed, np.zeros(-len(needed) % 4, int)]
-        factors, tables, forms = [], [], []
+        factors, tables, forms = [], [], list[tuple[int, float, float, bool]]()
         for term, own, centre in zip(expansion.terms, expansion.vectors, expansion.centres, strict=True):
             a, b, c = _affine(term)
             moved = own[needed] - centre
@@ -116,9 +106,7 @@ class Selection:
         self._terms = (expansion.centres, tuple(factors), tuple(tables), tuple(forms))
 
     def rough(self, points: Points) -> np.ndarray:
-        return (
-            loops.fast_sums(points, *self._terms, *self._sparse) + self.expansion.intercepts[self.rows, None]
-        )
+        return loops.fast_sums(points, *self._terms, *self._sparse) + self.expansion.intercepts[self.rows, None]
 
     def decisions(self, points: Points) -> np.ndarray:
         """(decision, pixel)."""

@@ -82,9 +82,7 @@ def spatial_split(points: np.ndarray, samples: np.ndarray, gap: int, rounds: int
     for unit, block, groups in _groupings(rows, gap):
         part, own = np.split(_deal(rows["label"], groups, rounds, seed), [len(points)])
         trees = [KDTree(_places(points[part == index]), balanced_tree=False) for index in range(rounds)]
-        distances = [
-            tree.query(_places(samples), p=np.inf, distance_upper_bound=gap + 1)[0] for tree in trees
-        ]
+        distances = [tree.query(_places(samples), p=np.inf, distance_upper_bound=gap + 1)[0] for tree in trees]
         for width in dict.fromkeys([gap, gap // 2, gap // 4, 0]):
             free = [(own != index) & (distance > width) for index, distance in enumerate(distances)]
             if split := _settle(unit, width, points, part, samples, free):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +12,11 @@ from scipy import sparse
 from tiledclass.learn.classifier import Classifier, batches, leads
 from tiledclass.learn.expansion import Expansion, Points, Selection
 from tiledclass.learn.expansion_loops import unit_vectors
-from tiledclass.learn.kernels import Term, gram
+from tiledclass.learn.kernels import Term
 from tiledclass.learn.scaling import Scaling
+
+STRETCH = 2**16  # pixels whose features stay in the cache through several passes
+STRIDES = (16, 4, 1)  # each pass guesses from the one before
 
 
 @dataclass(eq=False)
@@ -76,59 +80,58 @@ class Machine(Classifier):
         self, planes: np.ndarray, pixels: np.ndarray, barred: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         winner, margin = np.zeros(len(pixels), np.int64), np.zeros(len(pixels))
-        unsettled = np.arange(len(pixels))
-        if barred is None and self._shortcut:
-            unsettled = self._settle_clear_winners(planes, pixels, winner, margin)
-        for batch in self._batches(unsettled):
-            chosen = unsettled[batch]
-            rank, margins = self.standing(self.decisions(planes, pixels[chosen]))
-            winner[chosen] = (rank if barred is None else np.where(barred[:, chosen], -np.inf, rank)).argmax(
-                0
-            )
-            margin[chosen] = margins[winner[chosen], np.arange(len(chosen))]
+
+        def vote(places: np.ndarray) -> None:
+            for batch in self._batches(places):
+                own = places[batch]
+                rank, margins = self.standing(self.decisions(planes, pixels[own]))
+                winner[own] = (rank if barred is None else np.where(barred[:, own], -np.inf, rank)).argmax(axis=0)
+                margin[own] = margins[winner[own], np.arange(len(own))]
+
+        for start in range(0, len(pixels), STRETCH):
+            places = np.arange(start, min(start + STRETCH, len(pixels)))
+            if barred is not None or len(places) < 4096 or not self._candidates:
+                vote(places)
+                continue
+            probes = places[1::256]
+            vote(np.r_[places[:: STRIDES[0]], probes])
+            alike = np.mean(winner[probes] == winner[probes - 1]) > 0.7  # in a table, rows may be in any order
+            for known, stride in pairwise(STRIDES):
+                rest = places[::stride][(places[::stride] - start) % known != 0]
+                nearest = np.minimum(rest + known // 2, places[-1])
+                winner[rest] = winner[nearest - (nearest - start) % known]
+                vote(self._confirm(planes, pixels, rest, winner, margin) if alike else rest)
         return winner, margin
 
-    def _settle_clear_winners(
-        self, planes: np.ndarray, pixels: np.ndarray, winner: np.ndarray, margin: np.ndarray
+    def _confirm(
+        self, planes: np.ndarray, pixels: np.ndarray, places: np.ndarray, winner: np.ndarray, margin: np.ndarray
     ) -> np.ndarray:
         """A class that wins all its own duels wins the vote, so the other decisions are never needed.
 
-        A small model guesses the class; after a wrong guess, the class that beat it gets a turn. Guesses
-        only steer the work: the values are the full model's, bit for bit. Gives the pixels left over.
+        `winner` holds guesses, from neighbours. After a wrong one, the class that beat it gets a turn. Guesses
+        only steer the work: the values are the full model's, bit for bit. Gives the places left unsettled.
         """
-        guesser, candidates = self._shortcut
-        for batch in self._batches(pixels):
-            winner[batch] = guesser.all.rough(self._points(planes, pixels[batch])).argmax(axis=0)
-        unsettled = np.arange(len(pixels))
         for _ in range(2):
-            guesses = winner[unsettled]
-            for guess, (candidate, signs) in enumerate(zip(candidates, self._duels[1], strict=True)):
-                group = unsettled[guesses == guess]
+            guesses = winner[places]
+            for guess, (candidate, signs) in enumerate(zip(self._candidates, self._duels[1], strict=True)):
+                group = places[guesses == guess]
                 for batch in self._batches(group):
-                    chosen = group[batch]
-                    duels = candidate.decisions(self._points(planes, pixels[chosen])) * signs
-                    margin[chosen] = weakest = duels.min(axis=0)
+                    own = group[batch]
+                    duels = candidate.decisions(self._points(planes, pixels[own])) * signs
+                    margin[own] = weakest = duels.min(axis=0)
                     rival = duels[:, weakest <= 0].argmin(axis=0)
-                    winner[chosen[weakest <= 0]] = rival + (rival >= guess)
-            unsettled = unsettled[~(margin[unsettled] > 0)]
-        return unsettled
+                    winner[own[weakest <= 0]] = rival + (rival >= guess)
+            places = places[~(margin[places] > 0)]
+        return places
 
     @cached_property
-    def _shortcut(self) -> Any:
-        """The guesser and each class's own duels; None where they would save too little."""
+    def _candidates(self) -> list[Selection]:
+        """Each class's own duels; none where they would save too little."""
         whole = self._expansion.all
-        if not self.pairwise or not 3 < self.classes <= 100 or whole.size < 400:
-            return None
-        candidates: list[Selection] = [self._expansion.select(rows) for rows in self._duels[0]]
-        if np.mean([candidate.size for candidate in candidates]) > 0.7 * whole.size:
-            return None
-        probes = self.vectors[:: len(self.vectors) // 3000 + 1]
-        landmarks = probes[:: len(probes) // min(96, whole.size // 24)]
-        points = tuple(np.ascontiguousarray(term.embed(probes).T) for term in self._expansion.terms)
-        margins = np.nan_to_num(self.standing(whole.rough(points))[1], posinf=0, neginf=0)
-        design = np.column_stack([gram(self.terms, probes, landmarks), np.ones(len(probes))])
-        weights = np.linalg.lstsq(design, margins.T, rcond=1e-5)[0]
-        return Expansion(self.terms, landmarks, weights[:-1].T, weights[-1]), candidates
+        if not self.pairwise or not 2 < self.classes <= 100 or whole.size < 400:
+            return []
+        candidates = [self._expansion.select(rows) for rows in self._duels[0]]
+        return candidates if np.mean([own.size for own in candidates]) < 0.7 * whole.size else []
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         settings = {"type": "svm", "terms": [asdict(term) for term in self.terms], "pairwise": self.pairwise}
@@ -141,32 +144,19 @@ class Machine(Classifier):
         }
 
     @classmethod
-    def restore(
-        cls, scaling: Scaling, classes: int, settings: dict[str, Any], arrays: dict[str, Any]
-    ) -> Self:
+    def restore(cls, scaling: Scaling, classes: int, settings: dict[str, Any], arrays: dict[str, Any]) -> Self:
         """Raises ValueError unless the parts fit together: the compiled loops check no bounds."""
         from pydantic import TypeAdapter
 
-        terms, pairwise = (
-            TypeAdapter(list[Term]).validate_python(settings["terms"]),
-            bool(settings["pairwise"]),
-        )
+        terms, pairwise = (TypeAdapter(list[Term]).validate_python(settings["terms"]), bool(settings["pairwise"]))
         vectors, intercepts = arrays["vectors"].astype(float), arrays["intercepts"].astype(float)
         count = classes * (classes - 1) // 2 if pairwise else classes
-        rows = (
-            arrays["coefficients"].astype(float),
-            arrays["coefficient_vectors"],
-            arrays["coefficient_starts"],
-        )
+        rows = (arrays["coefficients"].astype(float), arrays["coefficient_vectors"], arrays["coefficient_starts"])
         coefficients = sparse.csr_array(rows, shape=(count, len(vectors)))
         coefficients.check_format(full_check=True)
         width = len(scaling.scale)
         if vectors.shape[1:] != (width,) or intercepts.shape != (count,) or np.diff(rows[2]).min() < 1:
             raise ValueError("its arrays do not fit together")
-        if (
-            len(terms) not in (1, 2)
-            or not any(t.weight > 0 for t in terms)
-            or not all(t.fits(width) for t in terms)
-        ):
+        if len(terms) not in (1, 2) or not any(t.weight > 0 for t in terms) or not all(t.fits(width) for t in terms):
             raise ValueError("its kernel is not valid")
         return cls(scaling, classes, terms, vectors, coefficients, intercepts, pairwise)

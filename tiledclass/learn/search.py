@@ -45,9 +45,7 @@ class Contest:
         matrix = np.empty((len(order), len(train)))
         for start in range(0, len(order), 128):  # in pieces that stay in the cache
             piece = order[start : start + 128]
-            shares = [
-                t.similarity(c[piece].take(train, axis=1)) for t, c in zip(terms, self._compared, strict=True)
-            ]
+            shares = [t.similarity(c[piece].take(train, axis=1)) for t, c in zip(terms, self._compared, strict=True)]
             matrix[start : start + 128] = sum(shares[1:], shares[0])
         return matrix[: len(train)], matrix[len(train) :]
 
@@ -68,9 +66,7 @@ def _judge(contest: Contest, task: tuple[int, list[Cell]]) -> list[np.ndarray]:
             predicted = fit_svc(known, labels, weights, **options).predict(unknown)
         else:
             classes = np.unique(labels)
-            sides = [
-                fit_svc(known, labels == c, weights, **options).decision_function(unknown) for c in classes
-            ]
+            sides = [fit_svc(known, labels == c, weights, **options).decision_function(unknown) for c in classes]
             predicted = classes[np.argmax(sides, axis=0)]
         results.append(predicted == contest.labels[test])
     return results

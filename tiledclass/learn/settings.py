@@ -41,9 +41,9 @@ class ClassifierSettings(Spec):
     """The constant r. Default: 1 for `poly`, 0 for `sigmoid`."""
     multiclass: Literal["one_against_one", "one_against_rest"] = "one_against_one"
     """How two-class SVMs combine."""
-    class_weight: Annotated[
-        Literal["balanced"] | dict[str, Positive] | None, BeforeValidator(_balanced_or_mapping)
-    ] = None
+    class_weight: Annotated[Literal["balanced"] | dict[str, Positive] | None, BeforeValidator(_balanced_or_mapping)] = (
+        None
+    )
     """`balanced`, or a factor on C by class name or code."""
     scaling: Literal["standard", "minmax", "none"] = "standard"
     """Learnt from training samples. Features under `sam` are scaled but never shifted."""

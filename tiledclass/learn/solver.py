@@ -35,9 +35,7 @@ def fit_svc(rows: np.ndarray, labels: np.ndarray, weights: np.ndarray, **options
         return SVC(random_state=0, **options).fit(rows, labels, sample_weight=weights)
 
 
-def _solve(
-    terms: Sequence[Term], rows: np.ndarray, positive: np.ndarray, weights: np.ndarray, C: float
-) -> Solution:
+def _solve(terms: Sequence[Term], rows: np.ndarray, positive: np.ndarray, weights: np.ndarray, C: float) -> Solution:
     term = terms[0]
     options: dict[str, object] = {"kernel": "precomputed"}
     if _is_native(terms):

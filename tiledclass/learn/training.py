@@ -47,9 +47,7 @@ class Lesson:
             chosen, folds = trial()
             labels = self.labels[chosen]
             if folds := [(train, test) for train, test in folds if np.ptp(labels[train]) and len(test)]:
-                contest = Contest(
-                    rows[chosen], labels, self.weights[chosen], self.terms, folds, self.pairwise
-                )
+                contest = Contest(rows[chosen], labels, self.weights[chosen], self.terms, folds, self.pairwise)
                 self.cell, self.record = search(contest, grid, mapper)
 
     def fit(self) -> tuple[Classifier, list[str]]:
@@ -57,9 +55,7 @@ class Lesson:
         settings, data = self.settings, (self.samples, self.labels)
         if settings.method != "svm":
             columns = sorted(c for term in self.terms for c in term.columns)
-            return fit_baseline(
-                settings.method, *data, self.scaling, columns, settings.clusters, self.seed
-            ), []
+            return fit_baseline(settings.method, *data, self.scaling, columns, settings.clusters, self.seed), []
         terms = tuned_terms(self.terms, self.cell)
         return fit_machine(*data, self.weights, self.scaling, terms, self.cell["C"], self.pairwise)
 

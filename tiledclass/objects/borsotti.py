@@ -32,7 +32,5 @@ def criterion(colors: np.ndarray, segments: np.ndarray) -> float:
         errors += np.bincount(index, (plane - (np.bincount(index, plane) / areas)[index]) ** 2)
     alike = np.bincount(areas)[areas]
     return float(
-        np.sqrt(len(areas))
-        / (10_000 * len(index))
-        * (errors / (1 + np.log(areas)) + (alike / areas) ** 2).sum()
+        np.sqrt(len(areas)) / (10_000 * len(index)) * (errors / (1 + np.log(areas)) + (alike / areas) ** 2).sum()
     )

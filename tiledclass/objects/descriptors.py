@@ -25,9 +25,7 @@ def describe_block(stack: FeatureStack, segments: np.ndarray, cube: np.ndarray, 
     """`done` and `rows` for the finished objects, and the fragments of the rest."""
     runs = find_runs(segments, block.top, block.left)
     ids, index = np.unique(runs[:, 0], return_inverse=True)
-    moments = _moments(
-        np.ascontiguousarray(cube), runs - [0, block.top, block.left, block.left], index, len(ids)
-    )
+    moments = _moments(np.ascontiguousarray(cube), runs - [0, block.top, block.left, block.left], index, len(ids))
     cut = np.isin(ids, on_seams(segments))
     rest = {"ids": ids[cut], "moments": moments[cut], "runs": runs[cut[index]].astype(np.int32)}
     return rest | {"done": ids[~cut], "rows": _rows(stack, moments[~cut], runs[~cut[index]])}

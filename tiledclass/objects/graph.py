@@ -41,8 +41,7 @@ def join(tiling: Tiling, pieces_of: Callable[[Box], Pieces]) -> tuple[Regions, n
         for name in ("first", "sizes", "sums", "edges"):
             columns[name].append(pieces[name])
         rims = {
-            side: np.where(pieces[side] < 0, -1, pieces[side] + start)
-            for side in ("top", "left", "bottom", "right")
+            side: np.where(pieces[side] < 0, -1, pieces[side] + start) for side in ("top", "left", "bottom", "right")
         }
         waiting[tile.bottom, tile.left, "top"] = rims["bottom"], pieces["joins_bottom"]
         waiting[tile.top, tile.right, "left"] = rims["right"], pieces["joins_right"]
@@ -69,9 +68,7 @@ def merge(regions: Regions, distance: float, min_size: int) -> np.ndarray:
         close = np.flatnonzero(gaps < distance)
         # 16 bits, so that the sort is a radix sort; it is stable, so ties go by position.
         order = close[np.argsort((gaps[close] / distance * 65535).astype(np.uint16), kind="stable")]
-        numbers = regions.merged(_unite(regions.edges[order], regions.sizes, regions.sums, distance, 0))[
-            numbers
-        ]
+        numbers = regions.merged(_unite(regions.edges[order], regions.sizes, regions.sums, distance, 0))[numbers]
     limit = 1
     while limit < min_size:  # the smallest first, so that they can grow into objects of their own
         limit = min(2 * limit, min_size)

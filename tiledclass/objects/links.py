@@ -1,6 +1,6 @@
 """Each method decides only which neighbouring pixels belong together. That is local, so tiles cannot change it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,13 +69,11 @@ def _mean_shift(colors: np.ndarray, settings: Segmentation) -> Links:
     from tiledclass.objects.mean_shift import find_modes
 
     bandwidth = float(settings.value("range_bandwidth"))
-    modes = find_modes(
-        colors, settings.value("spatial_bandwidth"), bandwidth, float(settings.value("threshold"))
-    )
-    gaps = [sum(np.square(other - trim(modes, 1))) for other in _neighbours(modes)]
-    choices = [gap < (bandwidth / 10) ** 2 for gap in gaps]
+    modes = find_modes(colors, settings.value("spatial_bandwidth"), bandwidth, float(settings.value("threshold")))
+    gaps = [np.asarray(sum(np.square(other - trim(modes, 1)))) for other in _neighbours(modes)]
+    choices: list[Any] = [gap < (bandwidth / 10) ** 2 for gap in gaps]
     if settings.value("min_size") > 1:
         # A lone pixel would join its nearest neighbour later anyway; now it costs the region graph nothing.
         alone = ~np.logical_or.reduce(choices)
-        choices = [close | (alone & nearest) for close, nearest in zip(choices, _lowest(gaps), strict=True)]  # type: ignore[arg-type]
+        choices = [close | (alone & nearest) for close, nearest in zip(choices, _lowest(gaps), strict=True)]
     return _from_choices(*choices)

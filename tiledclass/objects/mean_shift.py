@@ -75,10 +75,7 @@ def _climb(colors: np.ndarray, radius: int, bandwidth: float, threshold: float, 
                 whole = total(mass)
                 if not whole > 0:
                     break
-                new_y, new_x = (
-                    np.float32(row) + total(rows) / whole,
-                    np.float32(column) + total(columns) / whole,
-                )
+                new_y, new_x = (np.float32(row) + total(rows) / whole, np.float32(column) + total(columns) / whole)
                 step = ((new_y - dy) ** 2 + (new_x - dx) ** 2) * 4 / radius**2
                 dy, dx = new_y, new_x
                 for c in range(channels):

@@ -38,9 +38,7 @@ def whole_outlines(sizes: np.ndarray, blocks: Iterable[Traced]) -> Iterator[tupl
         if not len(block["ids"]):
             continue
         offsets = (block["rings"], block["polygons"])
-        polygons = shapely.from_ragged_array(
-            shapely.GeometryType.POLYGON, block["points"].astype(float), offsets
-        )
+        polygons = shapely.from_ragged_array(shapely.GeometryType.POLYGON, block["points"].astype(float), offsets)
         # Where an object meets itself at a corner, GDAL may give one ring that touches itself.
         broken = ~shapely.is_valid(polygons)
         polygons[broken] = shapely.make_valid(polygons[broken], method="structure")

@@ -12,9 +12,7 @@ UNIT = 1024  # colours are summed as whole multiples of 1 / UNIT, which no order
 Pieces = dict[str, np.ndarray]
 
 
-def cut_tile(
-    colors: np.ndarray, tile: Box, scene_width: int, settings: Segmentation
-) -> tuple[np.ndarray, Pieces]:
+def cut_tile(colors: np.ndarray, tile: Box, scene_width: int, settings: Segmentation) -> tuple[np.ndarray, Pieces]:
     """Each pixel's piece, from 1 with 0 for invalid; and the summary, which numbers pieces from 0."""
     links = find_links(colors, settings)
     own = np.ascontiguousarray(trim(colors, halo_of(settings)))

@@ -59,19 +59,14 @@ class Segmentation(Spec):
                 raise ValueError(f"{name} does not apply to {self.method}; remove it")
             count *= len(getattr(self, name) or [0])
         if count > MAX_CANDIDATES:
-            raise ValueError(
-                f"the lists make {count} combinations, over the limit of {MAX_CANDIDATES}; shorten them"
-            )
+            raise ValueError(f"the lists make {count} combinations, over the limit of {MAX_CANDIDATES}; shorten them")
         return self
 
     def candidates(self) -> list[Self]:
         """Each combination, with one value for every parameter of the method."""
         lists = {name: getattr(self, name) or [default] for name, default in DEFAULTS[self.method].items()}
         combinations = product(*lists.values())
-        return [
-            self.model_copy(update={n: [v] for n, v in zip(lists, values, strict=True)})
-            for values in combinations
-        ]
+        return [self.model_copy(update={n: [v] for n, v in zip(lists, values, strict=True)}) for values in combinations]
 
     def value(self, name: str) -> Any:
         return (getattr(self, name) or [DEFAULTS[self.method][name]])[0]

@@ -34,7 +34,8 @@ def match_reference(legend: Sequence[MapClass], reference: Labels) -> tuple[list
     if all(index is None for index in found):
         raise InputError(
             f"The classes of {reference.path} ({listing(reference.values)}) match none of the map's "
-            f"({listing(f'{entry.code} {entry.name}' for entry in legend)}). Choose the field that holds the same names or codes."
+            f"({listing(f'{entry.code} {entry.name}' for entry in legend)}). "
+            "Choose the field that holds the same names or codes."
         )
     extended = list(legend)
     for position, value in enumerate(reference.values):
@@ -44,14 +45,13 @@ def match_reference(legend: Sequence[MapClass], reference: Labels) -> tuple[list
             extended.append(MapClass(code=code, name=str(value), color="#ffffff", value=value))
     if unknown := extended[len(legend) :]:
         warn(
-            f"{reference.path} has classes that the map lacks ({listing(e.name for e in unknown)}); their pixels count as errors."
+            f"{reference.path} has classes that the map lacks ({listing(e.name for e in unknown)}); "
+            "their pixels count as errors."
         )
     return extended, np.array(found)
 
 
-def _examine_block(
-    shared: tuple[Examination, np.ndarray, int], block: Box
-) -> tuple[np.ndarray, int, int, np.ndarray]:
+def _examine_block(shared: tuple[Examination, np.ndarray, int], block: Box) -> tuple[np.ndarray, int, int, np.ndarray]:
     exam, classes, count = shared
     index, parts = exam.reference.read(block)
     labelled = index >= 0
@@ -59,25 +59,13 @@ def _examine_block(
     if exam.training and exam.training.touches(block):
         own = exam.training.read(block)[0]
         seen = labelled & (own != UNLABELLED)
-    mapped = (
-        exam.mapped.read(block).reshape(-1, *block.shape)[0] if exam.mapped else np.zeros(block.shape, int)
-    )
+    mapped = exam.mapped.read(block).reshape(-1, *block.shape)[0] if exam.mapped else np.zeros(block.shape, int)
     used = labelled & ~seen & (mapped >= 0)
     reference, rows = classes[index[used]], np.empty((0, 5), np.int64)
     if exam.segments:
-        columns = [
-            exam.reference.areas(parts[used]),
-            reference,
-            exam.segments.read(block)[0][used],
-            mapped[used],
-        ]
+        columns = [exam.reference.areas(parts[used]), reference, exam.segments.read(block)[0][used], mapped[used]]
         rows = np.column_stack(np.unique(np.column_stack(columns), axis=0, return_counts=True))
-    return (
-        confusion_of(reference, mapped[used], count),
-        int(seen.sum()),
-        int((labelled & ~seen & ~used).sum()),
-        rows,
-    )
+    return (confusion_of(reference, mapped[used], count), int(seen.sum()), int((labelled & ~seen & ~used).sum()), rows)
 
 
 def _tally(
@@ -89,14 +77,8 @@ def _tally(
         confusion, seen, unmapped = confusion + own[0], seen + own[1], unmapped + own[2]
         rows.append(own[3])
     if not confusion.any():
-        why = (
-            "all are training labels too"
-            if seen
-            else "all lie off the map, over nodata, or between pixel centres"
-        )
-        raise InputError(
-            f"No pixel of {exam.reference.path} can validate the map: {why}. Give other reference labels."
-        )
+        why = "all are training labels too" if seen else "all lie off the map, over nodata, or between pixel centres"
+        raise InputError(f"No pixel of {exam.reference.path} can validate the map: {why}. Give other reference labels.")
     return confusion, seen, unmapped, np.concatenate(rows)
 
 
@@ -120,9 +102,7 @@ def examine(
     confusion, seen, unmapped, rows = _tally(engine, exam, grid, classes, len(extended))
     areas = np.r_[areas, np.zeros(len(extended) - len(legend), int)]
     if seen:
-        warn(
-            f"{seen:,} pixels of {exam.reference.path} overlap the training labels, and are left out of the accuracy."
-        )
+        warn(f"{seen:,} pixels of {exam.reference.path} overlap the training labels, and are left out of the accuracy.")
     description = f"Measured on {confusion.sum():,} pixels of separate reference labels."
     validation = {
         "method": "reference",
@@ -130,28 +110,21 @@ def examine(
         "pixels": int(confusion.sum()),
         "pixels_overlapping_training": seen,
         "pixels_not_mapped": unmapped,
-        "description": description
-        + (f" Another {unmapped:,} lie where the map has no data." if unmapped else ""),
+        "description": description + (f" Another {unmapped:,} lie where the map has no data." if unmapped else ""),
     }
     return accuracy(extended, confusion, areas, grid.pixel_area()) | {
         "validation": validation,
-        "adjusted": adjusted_areas(extended, confusion, areas, grid.pixel_area())
-        if probability_sample
-        else None,
+        "adjusted": adjusted_areas(extended, confusion, areas, grid.pixel_area()) if probability_sample else None,
         "detection": detection(extended, rows) or None,
     }
 
 
 def assess_file(path: str, settings: ValidationSettings) -> dict[str, Any]:
     """Any class raster against any labels."""
-    raster, values, _, colors, names = open_class_raster(
-        str(require(path, "map")), "declared", None, None, ""
-    )
+    raster, values, _, colors, names = open_class_raster(str(require(path, "map")), "declared", None, None, "")
     grid, legend = raster.layer.grid, build_legend(values, {}, colors, names)
     reference, engine = open_labels(settings, grid, "validation"), Engine()
-    areas = sum(
-        engine.each(_count_block, raster, grid.tiling(1024), "areas"), np.zeros(len(legend), np.int64)
-    )
+    areas = sum(engine.each(_count_block, raster, grid.tiling(1024), "areas"), np.zeros(len(legend), np.int64))
     return examine(engine, Examination(raster, reference), grid, legend, areas, settings.probability_sample)
 
 

@@ -44,14 +44,9 @@ def find_scenes(entries: Sequence[str]) -> list[str]:
     for entry in entries:
         patterns = [entry]
         if entry.lower().endswith(LIST_FILES):
-            lines = [
-                line.strip().strip('"')
-                for line in read_text(entry, "list of scenes", MAX_LIST_BYTES).split("\n")
-            ]
+            lines = [line.strip().strip('"') for line in read_text(entry, "list of scenes", MAX_LIST_BYTES).split("\n")]
             try:
-                patterns = [
-                    absolute(line, Path(entry).parent) for line in lines if line and not line.startswith("#")
-                ]
+                patterns = [absolute(line, Path(entry).parent) for line in lines if line and not line.startswith("#")]
             except ValueError:
                 raise InputError(f"{entry} is not a list of scenes. Write one path on each line.") from None
             if not patterns:
@@ -65,15 +60,8 @@ def _folders(scenes: Sequence[str], output: Path) -> list[Path]:
 
     def name_of(scene: str) -> str:
         path = Path(scene)
-        name = (
-            path.parent.name
-            if path.stem.lower() in ("metadata", "imagery", "vol_phr", "vol_pneo")
-            else path.stem
-        )
-        return (
-            re.sub(r'[<>:"|?*\\]', "_", path.name if os.path.isdir(scene) else name).lstrip(".")[:100]
-            or "scene"
-        )  # noqa: PTH112
+        name = path.parent.name if path.stem.lower() in ("metadata", "imagery", "vol_phr", "vol_pneo") else path.stem
+        return re.sub(r'[<>:"|?*\\]', "_", path.name if os.path.isdir(scene) else name).lstrip(".")[:100] or "scene"  # noqa: PTH112
 
     def holder(folder: Path) -> str | None:
         earlier = read_record(folder / WORK / "scene.json").get("path")
@@ -88,12 +76,7 @@ def _folders(scenes: Sequence[str], output: Path) -> list[Path]:
 
 
 def predict_scenes(
-    model: Model,
-    entries: Sequence[str],
-    output: Path,
-    compute: Compute,
-    reading: Mapping[str, Any],
-    fresh: bool,
+    model: Model, entries: Sequence[str], output: Path, compute: Compute, reading: Mapping[str, Any], fresh: bool
 ) -> dict[str, Any]:
     """`reading` holds keys of a recipe's `scene`, for every scene."""
     scenes, folder = find_scenes(entries), Folder(output)
@@ -154,9 +137,7 @@ def map_scenes(
     return summary
 
 
-def features_for(
-    job: Job, model: Model, scene: Scene, store: bool
-) -> tuple[Site, Survey, Cube, Objects | None]:
+def features_for(job: Job, model: Model, scene: Scene, store: bool) -> tuple[Site, Survey, Cube, Objects | None]:
     """What a model needs of a scene that it did not learn from."""
     design = model.design
     tile = Workload(scene, design.stack, len(design.classes)).tile_size(
@@ -165,9 +146,9 @@ def features_for(
     site = job.site(scene, tile)
     looked = survey(job, site)
     note_scale(scene, looked.sample, design.stack)
-    segments = design.segmentation and segment(job, site, design.stack, design.segmentation, trained=True)
+    segments = segment(job, site, design.stack, design.segmentation, trained=True) if design.segmentation else None
     cube = open_cube(job, site, design.stack, store)
-    return site, looked, cube, segments and describe(job, site, segments, cube, design.stack)
+    return site, looked, cube, describe(job, site, segments, cube, design.stack) if segments else None
 
 
 def _map_scene(
@@ -191,7 +172,5 @@ def _map_scene(
             if objects:
                 metrics["segmentation"] = segmentation_metrics(objects, design.segmentation, [])
             metrics = write_metrics(job, metrics, warnings)
-            write_report(
-                job, metrics, scene, looked, mapped.written, design.classes, mapped.store, mapped.segments
-            )
+            write_report(job, metrics, scene, looked, mapped.written, design.classes, mapped.store, mapped.segments)
             return metrics

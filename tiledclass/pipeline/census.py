@@ -66,40 +66,36 @@ class Census:
 
 def take_census(job: Job, plan: Plan, sites: Sequence[Site]) -> Census:
     assert plan.recipe.labels
-    recipe, legend = plan.recipe, plan.legend
+    recipe, legend, settings = plan.recipe, plan.legend, plan.recipe.labels
     grounds = [
         Ground.of(i, site.scene, own, legend, recipe.seed)
         for i, (site, own) in enumerate(zip(sites, plan.labels, strict=True))
     ]
     reading = [
-        own.model_dump(exclude={"path", "purity"})
-        for own in (recipe.labels, *(more.labels for more in recipe.training))
+        own.model_dump(exclude={"path", "purity"}) for own in (settings, *(more.labels for more in recipe.training))
     ]
     content = [content_digest(own.files) for own in plan.labels]
-    key = fingerprint(
-        [site.key for site in sites], content, reading, [g.classes for g in grounds], recipe.seed
-    )
+    key = fingerprint([site.key for site in sites], content, reading, [g.classes for g in grounds], recipe.seed)
     with job.stage("labels"):
         dropped, arrays = job.kept(
-            job.folder.work / "labels.npz",
-            key,
-            lambda: _count(job, grounds, len(legend), plan.recipe.labels.samples),
-        )  # type: ignore[union-attr]
+            job.folder.work / "labels.npz", key, lambda: _count(job, grounds, len(legend), settings.samples)
+        )
     pixels = arrays["pixels"]
     usable = pixels[:, 0] > 0
     names = listing(own.path for own in plan.labels)
     if usable.sum() < 2:
         counts = [
-            f"{entry.name} has {own[0]:,} ({own[1]:,} over nodata)"
-            for entry, own in zip(legend, pixels, strict=True)
+            f"{entry.name} has {own[0]:,} ({own[1]:,} over nodata)" for entry, own in zip(legend, pixels, strict=True)
         ]
         raise InputError(
-            f"Fewer than two classes of {names} have a usable pixel: {listing(counts)}. The rest lie off the scene, over nodata "
+            f"Fewer than two classes of {names} have a usable pixel: {listing(counts)}. "
+            "The rest lie off the scene, over nodata "
             "or another class, or hold no pixel's centre. Check that the labels belong to this scene, and their CRS."
         )
     if not usable.all():
         warn(
-            f"No usable pixel is labelled {listing(e.name for e, ok in zip(legend, usable, strict=True) if not ok)}, so the map lacks it."
+            "No usable pixel is labelled "
+            f"{listing(e.name for e, ok in zip(legend, usable, strict=True) if not ok)}, so the map lacks it."
         )
     lost = {"pixels over nodata": int(pixels[:, 1].sum())} | {
         n.replace("_", " "): int(c) for n, c in zip(_FATES[1:], arrays["shapes"].sum(axis=0)[1:], strict=True)
@@ -121,9 +117,7 @@ def take_census(job: Job, plan: Plan, sites: Sequence[Site]) -> Census:
     for name in ("samples", "points"):
         arrays[name]["label"] = (np.cumsum(usable) - 1)[arrays[name]["label"]]
     kept = [entry for entry, ok in zip(legend, usable, strict=True) if ok]
-    return Census(
-        kept, arrays["samples"], arrays["points"], {"classes": rows, "dropped": dropped, "objects": None}
-    )
+    return Census(kept, arrays["samples"], arrays["points"], {"classes": rows, "dropped": dropped, "objects": None})
 
 
 def _count(job: Job, grounds: Sequence[Ground], classes: int, most: int) -> Archive:
@@ -143,10 +137,7 @@ def _count(job: Job, grounds: Sequence[Ground], classes: int, most: int) -> Arch
             dropped["pixels where classes overlap"] += found["conflicts"]
             for fate, parts in enumerate(found["parts"]):
                 fates[parts] = np.minimum(fates[parts], fate)
-            samples, points = (
-                np.concatenate([samples, found["samples"]]),
-                np.concatenate([points, found["points"]]),
-            )
+            samples, points = (np.concatenate([samples, found["samples"]]), np.concatenate([points, found["points"]]))
             samples = samples[sampling.lowest_by_class(samples["label"], samples["key"], limits)]
             points = points[sampling.lowest(points["key"], VALIDATION_PIXELS)]
         if isinstance(source, Shapes):
@@ -180,9 +171,7 @@ def _count_block(shared: tuple[Ground, np.ndarray], block: Box) -> dict[str, Any
     patch_keys = position_hash(ground.number, rows, columns, ground.seed + 2)[y // PATCH, x // PATCH]
     held = sampling.lowest(patch_keys, VALIDATION_PIXELS)
     return {
-        "pixels": np.column_stack(
-            [np.bincount(ground.classes[index[side]], minlength=len(limits)) for side in sides]
-        ),
+        "pixels": np.column_stack([np.bincount(ground.classes[index[side]], minlength=len(limits)) for side in sides]),
         "conflicts": int((index == CONFLICT).sum()),
         "parts": [np.flatnonzero(np.bincount(parts[side & (parts >= 0)])) for side in sides],
         "samples": ground.points(block, y[drawn], x[drawn], index, parts, keys[drawn]),

@@ -25,14 +25,8 @@ def check_recipe(recipe: Recipe, source: Source) -> str:
         check_outputs(plan)
         batch = find_scenes(recipe.batch)
         cores, memory = capacity(recipe.compute)
-        prepared = inspect(
-            Job(Engine(cores=cores, memory=memory), plan.folder, recipe.compute, keeping=False), plan
-        )
-    facts = (
-        _scene_facts(plan)
-        + _work_facts(plan, prepared, cores)
-        + [("batch", f"{len(batch)} scenes")] * bool(batch)
-    )
+        prepared = inspect(Job(Engine(cores=cores, memory=memory), plan.folder, recipe.compute, keeping=False), plan)
+    facts = _scene_facts(plan) + _work_facts(plan, prepared, cores) + [("batch", f"{len(batch)} scenes")] * bool(batch)
     parts = ["\n".join(f"{name:<11}{text}" for name, text in facts)]
     if prepared.census:
         rows = [
@@ -51,14 +45,8 @@ def _scene_facts(plan: Plan) -> list[tuple[str, str]]:
     grid, area = plan.scenes[0].grid, plan.scenes[0].grid.pixel_area()
     ground = f" of {math.sqrt(area):.3g} m" if area else "" if grid.located else ", not georeferenced"
     facts = [("scene", scene.path) for scene in plan.scenes]
-    facts += [
-        ("size", f"{grid.width:,} x {grid.height:,} pixels{ground}"),
-        ("bands", listing(plan.stack.bands)),
-    ]
-    facts += [
-        ("labels", own.path + (f", field {own.class_field}" if own.class_field else ""))
-        for own in plan.labels
-    ]
+    facts += [("size", f"{grid.width:,} x {grid.height:,} pixels{ground}"), ("bands", listing(plan.stack.bands))]
+    facts += [("labels", own.path + (f", field {own.class_field}" if own.class_field else "")) for own in plan.labels]
     return facts + [("labels", "none, so only --until features can run")] * (not plan.labels)
 
 
@@ -73,11 +61,7 @@ def _work_facts(plan: Plan, prepared: Prepared, cores: int) -> list[tuple[str, s
     if plan.reference:
         facts.append(("validation", plan.reference.path))
     elif census:
-        split = (
-            None
-            if recipe.validation.split == "none"
-            else split_labels(plan, census.points, census.samples, ROUNDS)
-        )
+        split = None if recipe.validation.split == "none" else split_labels(plan, census.points, census.samples, ROUNDS)
         told = describe_split(split, recipe.validation.split, plan.gap, census.points)["description"]
         facts.append(("validation", told.replace("Measured on", "on").replace("was not", "will not be")))
     task = plan.workload.task_bytes(tiling.size)
@@ -86,9 +70,6 @@ def _work_facts(plan: Plan, prepared: Prepared, cores: int) -> list[tuple[str, s
         *facts,
         ("tiles", f"{len(tiling):,} of {tiling.size} pixels, with a halo of {plan.stack.halo}"),
         ("disk", f"{cube}; {size(plan.folder.free_bytes())} free"),
-        (
-            "memory",
-            f"about {size(task)} for each of {cores} cores, and {size(PROCESS_BYTES)} for each process",
-        ),
+        ("memory", f"about {size(task)} for each of {cores} cores, and {size(PROCESS_BYTES)} for each process"),
         ("output", recipe.output),
     ]

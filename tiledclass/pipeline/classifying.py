@@ -14,9 +14,7 @@ from tiledclass.tiling.tiles import Box
 def classify_pixels(job: Job, site: Site, cube: Cube, design: Design, file: ModelFile) -> Store:
     """Votes are stored before they are smoothed, so no pixel is classified twice for a neighbour's halo."""
     names = [f"vote{plane}" for plane in range(vote_planes(design))]
-    votes = job.store(
-        site, site.work / "votes.zarr", names, "int16", INVALID, fingerprint(cube.key, file.key)
-    )
+    votes = job.store(site, site.work / "votes.zarr", names, "int16", INVALID, fingerprint(cube.key, file.key))
     job.fill("classify", votes, _vote_tile, (cube, file))
     if design.smoothing.kind == "none":
         return votes

@@ -23,9 +23,7 @@ from tiledclass.version import METRICS_FORMAT
 FIGURES = ("overall_accuracy", "kappa", "macro_f1")
 
 
-def compare_recipes(
-    recipes: Sequence[tuple[Recipe, Source]], output: Path, fresh: bool
-) -> list[dict[str, Any]]:
+def compare_recipes(recipes: Sequence[tuple[Recipe, Source]], output: Path, fresh: bool) -> list[dict[str, Any]]:
     """The first recipe's labels, validation, seed and compute serve all, with the gap of the widest features."""
     first, names = recipes[0][0], [Path(str(source.path)).stem for _, source in recipes]
     names = [name if names.count(name) == 1 else f"{name}-{index + 1}" for index, name in enumerate(names)]
@@ -37,9 +35,9 @@ def compare_recipes(
             raise InputError(
                 f"{source.path} has another scene or other labels than the first recipe. Give --scene and --labels."
             )
-    common = {key: getattr(first, key) for key in ("labels", "training", "validation", "seed", "compute")} | {
-        "batch": []
-    }
+    common: dict[str, Any] = {
+        key: getattr(first, key) for key in ("labels", "training", "validation", "seed", "compute")
+    } | {"batch": []}
     folder = Folder(output)
     folder.check(["compare.html", "compare.csv", "compare.json"], [])
     with collect_warnings():
@@ -51,24 +49,16 @@ def compare_recipes(
         for plan in plans:
             check_outputs(plan)
         validation = first.validation.model_copy(update={"gap": max(plan.gap for plan in plans)})
-        runs = []
+        runs: list[dict[str, Any]] = []
         with working_in(folder, first.compute, []) as job:
             for name, recipe, plan in zip(names, own, plans, strict=True):
                 log.info(f"recipe {name}")
                 metrics = run_recipe(
-                    recipe.model_copy(update={"validation": validation}),
-                    plan.source,
-                    fresh=fresh,
-                    engine=job.engine,
+                    recipe.model_copy(update={"validation": validation}), plan.source, fresh=fresh, engine=job.engine
                 )
                 seconds = sum(stage["seconds"] for stage in metrics["stages"].values())
                 runs.append(
-                    {
-                        "name": name,
-                        "metrics": metrics,
-                        "seconds": seconds,
-                        "map": _picture(plan.folder, metrics),
-                    }
+                    {"name": name, "metrics": metrics, "seconds": seconds, "map": _picture(plan.folder, metrics)}
                 )
             rows = [
                 {
@@ -85,10 +75,7 @@ def compare_recipes(
 
 
 def _picture(folder: Folder, metrics: dict[str, Any]) -> str:
-    legend = [
-        MapClass(code=c["code"], name=c["name"], color=c["color"], value=c["code"])
-        for c in metrics["classes"]
-    ]
+    legend = [MapClass(code=c["code"], name=c["name"], color=c["color"], value=c["code"]) for c in metrics["classes"]]
     preview = load_archive(folder.work / "classes.tif.npz")[1]["preview"]
     step = -(-max(preview.shape) // 700)
     return class_picture(preview[::step, ::step], legend)

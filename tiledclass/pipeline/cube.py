@@ -30,8 +30,7 @@ def open_cube(job: Job, site: Site, stack: FeatureStack, store: bool) -> Cube:
     """With `store`, this is the features stage."""
     # Parts, object statistics and shapes decide no value in the cube.
     steps = [
-        (feature.model_dump(mode="json", exclude={"part", "statistics", "bands"}), c)
-        for feature, c in stack.steps()
+        (feature.model_dump(mode="json", exclude={"part", "statistics", "bands"}), c) for feature, c in stack.steps()
     ]
     key = fingerprint(site.key, steps, stack.bands, stack.ranges, stack.calibrations)
     computed = Computed(site.scene, stack, key, site.tiling)

@@ -28,26 +28,18 @@ def map_held_out(
             groups = [own[group] for group in cube.tiling.holding(points["y"][own], points["x"][own])]
             places = [(points["y"][group], points["x"][group], part[group]) for group in groups]
             for group, found in zip(
-                groups,
-                job.engine.map(_map_points, (models, cube), places, job.label("validate")),
-                strict=True,
+                groups, job.engine.map(_map_points, (models, cube), places, job.label("validate")), strict=True
             ):
                 mapped[group] = found
         return {}, {"mapped": mapped}
 
     key = fingerprint(
-        [vote_key(model) for model in models],
-        models[0].design.smoothing,
-        [c.key for c in cubes],
-        points,
-        part,
+        [vote_key(model) for model in models], models[0].design.smoothing, [c.key for c in cubes], points, part
     )
     return job.kept(job.folder.work / "holdout.npz", key, predict)[1]["mapped"]
 
 
-def _map_points(
-    shared: tuple[Sequence[Model], Cube], place: tuple[np.ndarray, np.ndarray, np.ndarray]
-) -> np.ndarray:
+def _map_points(shared: tuple[Sequence[Model], Cube], place: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
     (models, cube), (y, x, part) = shared, place
     smoothing = models[0].design.smoothing
     box: Box = bounding(y, x)
@@ -68,19 +60,21 @@ def describe_split(split: Split | None, wanted: str, gap: int, points: np.ndarra
         return {"method": "none", "description": f"Accuracy was not measured: {why}."}
     held = points[split.part >= 0]
     unit = "object" if split.unit == "pixel" and held["object"].any() else split.unit
-    units = {"polygon": "whole polygons", "block": f"blocks of {split.block} pixels"}.get(
-        unit, f"random {unit}s"
-    )
-    description = (
-        f"Measured on {len(held):,} labelled pixels, held out as {units} in {len(split.training)} rounds"
-    )
+    units = {"polygon": "whole polygons", "block": f"blocks of {split.block} pixels"}.get(unit, f"random {unit}s")
+    description = f"Measured on {len(held):,} labelled pixels, held out as {units} in {len(split.training)} rounds"
     description += f", with a gap of {split.gap} pixels to the training samples." if split.gap else "."
     cut = split.unit == "block" and (held["group"] >= 0).any()
     caveat = None
     if split.unit == "pixel":
-        caveat = "The accuracy is optimistic: with a random split, the model has seen the neighbours of what it is tested on."
+        caveat = (
+            "The accuracy is optimistic: with a random split, "
+            "the model has seen the neighbours of what it is tested on."
+        )
     elif cut:
-        caveat = "The accuracy is optimistic: the polygons are too few to hold out whole, so they were cut. Draw more of each class."
+        caveat = (
+            "The accuracy is optimistic: the polygons are too few to hold out whole, so they were cut. "
+            "Draw more of each class."
+        )
     elif split.gap < gap:
         caveat = (
             f"The accuracy is somewhat optimistic: the labels lie so close that the gap is {split.gap} pixels, "

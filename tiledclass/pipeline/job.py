@@ -71,9 +71,7 @@ class Job:
         store = Store(path, path.stem, len(names), dtype, fill, key, site.tiling)
         return store.opened(site.scene.grid, names, flexible=self.compute.tile is None)
 
-    def fill(
-        self, stage: str, store: Store, function: Callable[[Any, Box], np.ndarray], shared: Any
-    ) -> Store:
+    def fill(self, stage: str, store: Store, function: Callable[[Any, Box], np.ndarray], shared: Any) -> Store:
         """Write `function(shared, tile)` to every tile of the store that is not finished."""
         self.finish(stage, _fill_tile, (store, function, shared), store.tiling)
         return store
@@ -110,6 +108,7 @@ def working_in(
     except OSError as error:
         if is_full_disk(error):
             raise RunError(
-                f"The disk that holds {folder.path} is full. Free some space and run the same command again: finished tiles are kept."
+                f"The disk that holds {folder.path} is full. Free some space and run the same command again: "
+                "finished tiles are kept."
             ) from None
         raise

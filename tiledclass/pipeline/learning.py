@@ -23,7 +23,6 @@ from tiledclass.pipeline.job import Job
 from tiledclass.pipeline.plan import Plan
 from tiledclass.tiling.progress import counting
 
-
 NARROW_HALO = 2
 WIDE_GAIN = 0.005
 
@@ -69,16 +68,11 @@ def learn(
     def tune(index: int) -> bool:
         own = samples[shares[index]]
         key = fingerprint(
-            keys[index],
-            recipe.classifier,
-            own,
-            plan.gap,
-            recipe.validation.split == "random",
-            plan.may_narrow,
+            keys[index], recipe.classifier, own, plan.gap, recipe.validation.split == "random", plan.may_narrow
         )
-        found = job.kept(
-            job.folder.work / f"search{index}.npz", key, lambda: _search(job, plan, lessons[index], own)
-        )[0]
+        found = job.kept(job.folder.work / f"search{index}.npz", key, lambda: _search(job, plan, lessons[index], own))[
+            0
+        ]
         chosen = _narrow_parts(plan) if found["narrow"] else parts
         lessons[index] = replace(lessons[index], parts=chosen, cell=found["cell"], record=found["record"])
         step()

@@ -19,15 +19,11 @@ class Mapped:
     written: Written
 
 
-def make_map(
-    job: Job, site: Site, cube: Cube, objects: Objects | None, design: Design, file: ModelFile
-) -> Mapped:
+def make_map(job: Job, site: Site, cube: Cube, objects: Objects | None, design: Design, file: ModelFile) -> Mapped:
     if objects:
         store, votes = classify_objects(job, site, objects, save_table(job, objects, design.stack), file)
         return Mapped(
-            store,
-            objects.segments.store,
-            write_map(job, site, store, design.classes, objects.segments, votes),
+            store, objects.segments.store, write_map(job, site, store, design.classes, objects.segments, votes)
         )
     store = classify_pixels(job, site, cube, design, file)
     written = write_map(job, site, store, design.classes, None, None)

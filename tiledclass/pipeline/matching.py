@@ -66,13 +66,15 @@ def _find_bands(scene: Scene, names: list[str], origin: Origin) -> list[int]:
         ):
             if not picked and len(found) > 1:
                 warn(
-                    f"The bands of {scene.path} cannot be matched by name, so they are taken to be in the model's order."
+                    f"The bands of {scene.path} cannot be matched by name, "
+                    "so they are taken to be in the model's order."
                 )
             return [band.number for band in found]
     example = ", ".join(f"{name}: {number}" for name, number in zip(names[:3], origin.numbers, strict=False))
     raise InputError(
         f"The model needs the bands {listing(names)}, from a scene of {origin.band_count}, but {scene.path} has "
-        f"{listing(scene.names)}. If it holds them, say where with scene.bands, as in --set 'scene.bands={{{example}}}'."
+        f"{listing(scene.names)}. If it holds them, say where with scene.bands, "
+        f"as in --set 'scene.bands={{{example}}}'."
     )
 
 
@@ -85,6 +87,7 @@ def note_scale(scene: Scene, sample: np.ndarray, stack: FeatureStack) -> None:
             odd.append(f"{name} spans {own_low:.4g} to {own_high:.4g} against {low:.4g} to {high:.4g}")
     if odd:
         warn(
-            f"{scene.path} is on a far-off scale from the model's scene ({listing(odd, 3)}), so its map is likely wrong. "
+            f"{scene.path} is on a far-off scale from the model's scene ({listing(odd, 3)}), "
+            "so its map is likely wrong. "
             "Bring both to the same units, or train on this scene too."
         )

@@ -43,9 +43,7 @@ def describe(job: Job, site: Site, segments: Segments, cube: Cube, stack: Featur
     )
     job.finish("describe", _describe, (segments.store, cube, stack, shelf), object_blocks(site))
     with job.stage("describe"):
-        return Objects(
-            segments, gather_table(stack, segments.sizes, map(shelf.get, object_blocks(site))), shelf.key
-        )
+        return Objects(segments, gather_table(stack, segments.sizes, map(shelf.get, object_blocks(site))), shelf.key)
 
 
 def _describe(shared: tuple[Store, Cube, FeatureStack, Shelf], block: Box) -> bool:
@@ -63,9 +61,7 @@ def save_table(job: Job, objects: Objects, stack: FeatureStack) -> Path:
     return path
 
 
-def label(
-    job: Job, plan: Plan, sites: Sequence[Site], segments: Sequence[Segments], census: Census
-) -> Census:
+def label(job: Job, plan: Plan, sites: Sequence[Site], segments: Sequence[Segments], census: Census) -> Census:
     """The census with objects for samples, and with each validation pixel's object."""
     assert plan.recipe.labels
     chosen, tally, points = [], Counter[str](), census.points.copy()
@@ -90,11 +86,7 @@ def label(
         warn(f"No object is mostly {names}, so the map lacks it. {remedy}")
     samples = sampling.in_order(samples[sampling.draw(samples, sizes, plan.recipe.labels.samples)])
     drawn = dict(
-        zip(
-            (e.code for e in census.legend),
-            np.bincount(samples["label"], minlength=len(sizes)).tolist(),
-            strict=True,
-        )
+        zip((e.code for e in census.legend), np.bincount(samples["label"], minlength=len(sizes)).tolist(), strict=True)
     )
     rows = [row | {"samples": drawn.get(row["code"], 0)} for row in census.summary["classes"]]
     # Classes without an object move to the end: the model lacks them, but their pixels still count as errors.
@@ -134,24 +126,18 @@ def rows_of(objects: Sequence[Objects], points: np.ndarray) -> np.ndarray:
     return values
 
 
-def classify_objects(
-    job: Job, site: Site, objects: Objects, table: Path, file: ModelFile
-) -> tuple[Store, np.ndarray]:
+def classify_objects(job: Job, site: Site, objects: Objects, table: Path, file: ModelFile) -> tuple[Store, np.ndarray]:
     """The map, and each object's (class, confidence)."""
     key = fingerprint(objects.key, file.key)
 
     def decide() -> tuple[dict[str, object], dict[str, np.ndarray]]:
         chunks = [slice(start, start + TABLE_ROWS) for start in range(0, len(objects.table), TABLE_ROWS)]
-        return {}, {
-            "votes": np.hstack(job.engine.map(_vote_rows, (table, file), chunks, job.label("classify")))
-        }
+        return {}, {"votes": np.hstack(job.engine.map(_vote_rows, (table, file), chunks, job.label("classify")))}
 
     with job.stage("classify"):
         votes = job.kept(site.work / "object-votes.npz", key, decide)[1]["votes"]
     store = job.store(site, site.work / "votes.zarr", ["class", "confidence"], "int16", INVALID, key)
-    return job.fill(
-        "classify", store, _paint, (objects.segments.store, np.insert(votes, 0, INVALID, axis=1))
-    ), votes
+    return job.fill("classify", store, _paint, (objects.segments.store, np.insert(votes, 0, INVALID, axis=1))), votes
 
 
 def _vote_rows(shared: tuple[Path, ModelFile], rows: slice) -> np.ndarray:

@@ -59,9 +59,7 @@ class Plan:
     @property
     def inputs(self) -> list[str]:
         labels = [*self.labels, *filter(None, [self.reference])]
-        return [name for item in self.scenes for name in item.files] + [
-            name for item in labels for name in item.files
-        ]
+        return [name for item in self.scenes for name in item.files] + [name for item in labels for name in item.files]
 
 
 def make_plan(recipe: Recipe, source: Source, labelled: bool = True) -> Plan:
@@ -115,16 +113,13 @@ def build_stack(recipe: Recipe, source: Source, scene: Scene, coarse: bool) -> F
             raise source.error(["features", index, "bands"], str(error)) from None
     if count > MAX_FEATURES:
         raise source.error(
-            ["features"],
-            f"make {count:,} values a pixel, over the limit of {MAX_FEATURES:,}; give them fewer bands",
+            ["features"], f"make {count:,} values a pixel, over the limit of {MAX_FEATURES:,}; give them fewer bands"
         )
     for index, veto in enumerate(recipe.veto):
         if veto_column(stack, objects, veto.feature) is None:
             try:  # a channel is computed for the veto's sake alone
                 extra = Spectral(
-                    bands=[bands.channel(veto.feature)],
-                    part="unused",
-                    statistics=["mean"] if objects else None,
+                    bands=[bands.channel(veto.feature)], part="unused", statistics=["mean"] if objects else None
                 )
             except UnknownBand as error:
                 why = (
@@ -132,21 +127,15 @@ def build_stack(recipe: Recipe, source: Source, scene: Scene, coarse: bool) -> F
                     if f"'{veto.feature.lower()}'" not in str(error)
                     else suggest(veto.feature, stack.columns(objects)[0])
                 )
-                raise source.error(
-                    ["veto", index, "feature"], f"there is no feature '{veto.feature}': {why}"
-                ) from None
+                raise source.error(["veto", index, "feature"], f"there is no feature '{veto.feature}': {why}") from None
             stack = FeatureStack(bands=scene.names, features=[*stack.features, extra])
     if recipe.segmentation:
         try:
             ColorSpace.of(recipe.segmentation, stack)
         except UnknownBand as error:
             raise source.error(["segmentation", "bands"], str(error)) from None
-    if recipe.classifier.kernel == "composite" and not {"spectral", "spatial"} <= set(
-        stack.columns(objects)[1]
-    ):
-        warn(
-            "The composite kernel needs spectral and spatial features. With one kind only, it is that part's kernel."
-        )
+    if recipe.classifier.kernel == "composite" and not {"spectral", "spatial"} <= set(stack.columns(objects)[1]):
+        warn("The composite kernel needs spectral and spatial features. With one kind only, it is that part's kernel.")
     return stack
 
 
@@ -157,8 +146,7 @@ def veto_column(stack: FeatureStack, objects: bool, feature: str) -> int | None:
     except UnknownBand:
         channel = feature
     return next(
-        (names.index(n) for n in (feature, channel, f"mean({feature})", f"mean({channel})") if n in names),
-        None,
+        (names.index(n) for n in (feature, channel, f"mean({feature})", f"mean({channel})") if n in names), None
     )
 
 
@@ -170,13 +158,12 @@ def _legend(recipe: Recipe, source: Source, labels: list[Labels]) -> list[MapCla
     if len(legend) < 2:
         field = f" in the field '{labels[0].class_field}'" if labels[0].class_field else ""
         raise InputError(
-            f"{labels[0].path} has only one class{field}, {listing(entry.name for entry in legend)}, and a map needs two. "
+            f"{labels[0].path} has only one class{field}, {listing(entry.name for entry in legend)}, "
+            "and a map needs two. "
             "Label another, check labels.field, or name all the unlabelled ground with labels.background."
         )
     weights = recipe.classifier.class_weight
-    named: list[tuple[list[Any], Any]] = [
-        (["veto", i, "class"], veto.target) for i, veto in enumerate(recipe.veto)
-    ]
+    named: list[tuple[list[Any], Any]] = [(["veto", i, "class"], veto.target) for i, veto in enumerate(recipe.veto)]
     named += [(["classifier", "class_weight"], key) for key in (weights if isinstance(weights, dict) else ())]
     for keys, wanted in named:
         if find_class(legend, wanted) is None:

@@ -90,9 +90,7 @@ def write_report(
         "scene": pictures.photo(pictures.scene_pixels(looked.preview, stretch)),
         "map": pictures.class_picture(written.classes, legend),
         "confidence": pictures.confidence_picture(written.confidence),
-        "detail_scene": pictures.photo(
-            pictures.outlined(close, segments.read(detail)[0]) if segments else close
-        ),
+        "detail_scene": pictures.photo(pictures.outlined(close, segments.read(detail)[0]) if segments else close),
         "detail_map": pictures.class_picture(mapped.read(detail)[0], legend),
         "detail": str(detail),
         "bands": list(dict.fromkeys(scene.names[band] for band in shown)),

@@ -47,11 +47,7 @@ def write_resolved(
 def _write_beside_users(folder: Folder, text: str, running: str | None) -> None:
     """A recipe.yaml that the user wrote, edited or is running stays, and ours takes another name."""
     receipts = read_record(folder.path / WORK / "recipes.json")
-    for name in (
-        "recipe.yaml",
-        "recipe.resolved.yaml",
-        *(f"recipe.resolved-{n}.yaml" for n in range(2, 1000)),
-    ):
+    for name in ("recipe.yaml", "recipe.resolved.yaml", *(f"recipe.resolved-{n}.yaml" for n in range(2, 1000))):
         path = folder.path / name
         if path.is_file() and path.read_bytes() == text.encode():
             return

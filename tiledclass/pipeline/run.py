@@ -25,11 +25,7 @@ Until = Literal["features", "train"] | None
 
 
 def check_outputs(plan: Plan) -> None:
-    names = (
-        [name for name in MAP_FILES if name != "classes.qml"]
-        + ["model.npz"]
-        + ["features.zarr"] * plan.stores_cube
-    )
+    names = [name for name in MAP_FILES if name != "classes.qml"] + ["model.npz"] + ["features.zarr"] * plan.stores_cube
     plan.folder.check(names + list(OBJECT_FILES if plan.recipe.segmentation else ()), plan.inputs)
 
 
@@ -38,9 +34,7 @@ def run_recipe(
 ) -> dict[str, Any]:
     """Gives the content of metrics.json, and under `batch` the batch's summary if there is one."""
     if until == "features" and recipe.compute.store_cube is False:
-        raise InputError(
-            "--until features would keep nothing, as compute.store_cube is false. Drop one of them."
-        )
+        raise InputError("--until features would keep nothing, as compute.store_cube is false. Drop one of them.")
     with collect_warnings() as warnings:
         plan = make_plan(recipe, source, labelled=until != "features")
         check_outputs(plan)
@@ -80,9 +74,7 @@ def run_recipe(
                 mapped.segments,
             )
             if batch:
-                metrics["batch"] = map_scenes(
-                    job, trained.model, file, batch, job.folder.path / "scenes", {}, fresh
-                )
+                metrics["batch"] = map_scenes(job, trained.model, file, batch, job.folder.path / "scenes", {}, fresh)
             return metrics
 
 
@@ -90,18 +82,14 @@ def _stop_early(job: Job, prepared: Prepared, metrics: dict[str, Any], warnings:
     if prepared.objects:
         save_table(job, prepared.objects[0], prepared.stack)
     if (job.folder.path / "classes.tif").exists():
-        warn(
-            f"The map and report in {job.folder.path} are from an earlier run. Run without --until to renew them."
-        )
+        warn(f"The map and report in {job.folder.path} are from an earlier run. Run without --until to renew them.")
     return write_metrics(job, metrics, warnings)
 
 
 def _feature_metrics(plan: Plan, prepared: Prepared) -> dict[str, Any]:
     metrics = blank_metrics(plan.scenes[0], plan.stack.columns(bool(prepared.objects))[0])
     if prepared.objects:
-        metrics["segmentation"] = segmentation_metrics(
-            prepared.objects[0], prepared.segmentation, prepared.borsotti
-        )
+        metrics["segmentation"] = segmentation_metrics(prepared.objects[0], prepared.segmentation, prepared.borsotti)
     return metrics
 
 
@@ -109,10 +97,7 @@ def _training_metrics(plan: Plan, prepared: Prepared, trained: Trained) -> dict[
     assert prepared.census
     settings, model = plan.recipe.classifier, trained.model
     parts = model.design.stack.columns(bool(prepared.objects))[1]
-    parameters: dict[str, Any] = {
-        "method": settings.method,
-        "features_used": len(parts) - parts.count("unused"),
-    }
+    parameters: dict[str, Any] = {"method": settings.method, "features_used": len(parts) - parts.count("unused")}
     if settings.method == "svm":
         parameters |= {
             "kernel": settings.kernel,
@@ -136,10 +121,5 @@ def _accuracy(job: Job, plan: Plan, trained: Trained, mapped: Mapped) -> dict[st
     with job.stage("validate"):
         exam = Examination(mapped.store, plan.reference, plan.labels[0], mapped.segments)
         return examine(
-            job.engine,
-            exam,
-            grid,
-            trained.model.design.classes,
-            areas,
-            plan.recipe.validation.probability_sample,
+            job.engine, exam, grid, trained.model.design.classes, areas, plan.recipe.validation.probability_sample
         )

@@ -49,9 +49,7 @@ class Shelf:
 
     def get(self, tile: Box) -> dict[str, np.ndarray]:
         if (found := recall(*self._place(tile))) is None:
-            raise RunError(
-                f"{self._place(tile)[0]} was damaged during the run. Run the same command again to mend it."
-            )
+            raise RunError(f"{self._place(tile)[0]} was damaged during the run. Run the same command again to mend it.")
         return found[1]
 
 
@@ -66,24 +64,16 @@ def choose_parameters(
     y, x = (axis * preview_stride(site.scene) for axis in np.nonzero(~np.isnan(looked.preview[0])))
     picks = np.random.default_rng(0).permutation(len(y))[:64]
     tiles = site.scene.grid.tiling(WINDOW)
-    windows = list(dict.fromkeys(tiles.tile(int(y[i]) // WINDOW, int(x[i]) // WINDOW) for i in picks))[
-        :WINDOWS
-    ]
+    windows = list(dict.fromkeys(tiles.tile(int(y[i]) // WINDOW, int(x[i]) // WINDOW) for i in picks))[:WINDOWS]
 
     def score() -> Archive:
         tasks = [(candidate, window) for candidate in candidates for window in windows]
         found = job.engine.map(_try_window, (site.scene, space), tasks, job.label("segment"))
-        return {}, {
-            "scores": np.reshape(found, (len(candidates), len(windows))).sum(axis=1) / max(len(windows), 1)
-        }
+        return {}, {"scores": np.reshape(found, (len(candidates), len(windows))).sum(axis=1) / max(len(windows), 1)}
 
     with job.stage("segment"):
-        scores = job.kept(site.work / "borsotti.npz", fingerprint(site.key, space, settings), score)[1][
-            "scores"
-        ]
-    tried = [
-        candidate.plain() | {"borsotti": float(q)} for candidate, q in zip(candidates, scores, strict=True)
-    ]
+        scores = job.kept(site.work / "borsotti.npz", fingerprint(site.key, space, settings), score)[1]["scores"]
+    tried = [candidate.plain() | {"borsotti": float(q)} for candidate, q in zip(candidates, scores, strict=True)]
     return candidates[int(np.argmin(scores))], tried
 
 
@@ -92,17 +82,11 @@ def _try_window(shared: tuple[Scene, ColorSpace], task: tuple[Segmentation, Box]
     return criterion(colors, segment_array(colors, task[0]))
 
 
-def segment(
-    job: Job, site: Site, stack: FeatureStack, settings: Segmentation, trained: bool = False
-) -> Segments:
+def segment(job: Job, site: Site, stack: FeatureStack, settings: Segmentation, trained: bool = False) -> Segments:
     """A `trained` model's parameters are sound, so a scene that is all one lake is no error."""
     space = ColorSpace.of(settings, stack)
-    linking = settings.model_dump(exclude={"merge_distance", "min_size"}) | {
-        "alone": settings.value("min_size") == 1
-    }
-    pieces = job.store(
-        site, site.work / "pieces.zarr", ["piece"], "int32", 0, fingerprint(site.key, space, linking)
-    )
+    linking = settings.model_dump(exclude={"merge_distance", "min_size"}) | {"alone": settings.value("min_size") == 1}
+    pieces = job.store(site, site.work / "pieces.zarr", ["piece"], "int32", 0, fingerprint(site.key, space, linking))
     shelf = Shelf(site.work / "pieces.zarr" / ".summaries", pieces.key)
     job.finish("segment", _cut, (site.scene, space, settings, pieces, shelf), pieces.tiling)
 
@@ -127,9 +111,7 @@ def _cut(shared: tuple[Scene, ColorSpace, Segmentation, Store, Shelf], tile: Box
     scene, space, settings, pieces, shelf = shared
     if pieces.is_finished(tile) and shelf.has(tile):
         return False
-    labels, summary = cut_tile(
-        space.convert(scene.read(tile, halo_of(settings))), tile, scene.grid.width, settings
-    )
+    labels, summary = cut_tile(space.convert(scene.read(tile, halo_of(settings))), tile, scene.grid.width, settings)
     shelf.put(tile, summary)
     pieces.write(tile, labels[None])
     return True
@@ -159,6 +141,7 @@ def _refuse_degenerate(scene: Scene, settings: Segmentation, joined: int, sizes:
     if len(sizes) > 0.7 * pixels:
         name = "range_bandwidth" if shifts else "merge_distance"
         raise InputError(
-            f"With segmentation.{name} {settings.value(name):g}, nearly every pixel of {scene.path} is its own segment. "
+            f"With segmentation.{name} {settings.value(name):g}, "
+            f"nearly every pixel of {scene.path} is its own segment. "
             "Raise it, or min_size."
         )

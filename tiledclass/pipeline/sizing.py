@@ -33,9 +33,7 @@ class Workload:
         """The largest that fits a third of a core's memory and leaves several tiles for each core."""
         if compute.tile:
             if len(self.scene.grid.tiling(compute.tile)) > MAX_TILES:
-                raise InputError(
-                    f"compute.tile {compute.tile} makes over {MAX_TILES:,} tiles, the limit. Raise it."
-                )
+                raise InputError(f"compute.tile {compute.tile} makes over {MAX_TILES:,} tiles, the limit. Raise it.")
             return compute.tile
         tile = 1024
         while tile > 32 and self.task_bytes(tile) > min(memory / 3, MOST_TASK_BYTES):
@@ -53,13 +51,15 @@ class Workload:
     def check_disk(self, folder: Folder) -> None:
         if self.cube_bytes <= (free := folder.free_bytes()):
             return
-        free += sum(
-            file.stat().st_size for file in (folder.path / "features.zarr").rglob("*") if file.is_file()
+        free += sum(file.stat().st_size for file in (folder.path / "features.zarr").rglob("*") if file.is_file())
+        facts = (
+            f"The feature cube is {size(self.cube_bytes)} before compression, "
+            f"and the disk of {folder.path} has {size(free)} free"
         )
-        facts = f"The feature cube is {size(self.cube_bytes)} before compression, and the disk of {folder.path} has {size(free)} free"
         if self.cube_bytes / COMPRESSION > free:
             raise InputError(
-                f"{facts}, which is the limit. Choose another output, use fewer features or a scene.window, or set compute.store_cube to false."
+                f"{facts}, which is the limit. Choose another output, use fewer features or a scene.window, "
+                "or set compute.store_cube to false."
             )
         if self.cube_bytes > free:
             warn(f"{facts}. If it fills up, free some space and run the same command again.")

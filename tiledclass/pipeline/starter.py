@@ -49,8 +49,7 @@ def starter_recipe(recipe: Recipe) -> str:
     assert recipe.labels
     with collect_warnings():
         plan = make_plan(
-            recipe.model_copy(update={"compute": recipe.compute.model_copy(update={"store_cube": False})}),
-            Source(),
+            recipe.model_copy(update={"compute": recipe.compute.model_copy(update={"store_cube": False})}), Source()
         )
     scene, labels, paths = plan.scenes[0], plan.labels[0], [_path(path) for path in recipe.scene.path]
     unnamed = any(map(is_numbered, scene.names))
@@ -94,14 +93,8 @@ def write_demo(folder: Path) -> Path:
         if (folder / name).is_file() and (folder / name).read_bytes() == content
     }
     for name in sample:
-        if (
-            (folder / name).exists()
-            and name not in ours
-            and not (name == "recipe.yaml" and "scene.tif" in ours)
-        ):
-            raise InputError(
-                f"{folder / name} exists and is not the demo's. Give the demo a folder of its own."
-            )
+        if (folder / name).exists() and name not in ours and not (name == "recipe.yaml" and "scene.tif" in ours):
+            raise InputError(f"{folder / name} exists and is not the demo's. Give the demo a folder of its own.")
     for name, content in sample.items():
         if not (folder / name).exists():
             write_file(folder / name, content)

@@ -41,7 +41,8 @@ def survey(job: Job, site: Site) -> Survey:
         )
     if figures["black_rim"] > 0.05 * 2 * (scene.grid.height + scene.grid.width):
         warn(
-            f"{scene.path} has a black collar that is not declared as nodata, so it will be classified. Set scene.nodata to 0."
+            f"{scene.path} has a black collar that is not declared as nodata, so it will be classified. "
+            "Set scene.nodata to 0."
         )
     return Survey(arrays["sample"], arrays["preview"])
 

@@ -109,9 +109,7 @@ def train_model(job: Job, plan: Plan, prepared: Prepared) -> Trained:
     legend, confusion, found = census.legend + census.lost, None, None
     if split:
         with job.stage("validate"):
-            confusion, found = _hold_out(
-                job, prepared, [Model(design, own) for own in learnt.rounds], split, legend
-            )
+            confusion, found = _hold_out(job, prepared, [Model(design, own) for own in learnt.rounds], split, legend)
     return Trained(Model(design, learnt.final), learnt.search, described, legend, confusion, found)
 
 
@@ -122,9 +120,7 @@ def _sample_values(job: Job, prepared: Prepared, samples: np.ndarray) -> np.ndar
     def gather() -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         by_scene = [(cube, samples[samples["scene"] == number]) for number, cube in enumerate(prepared.cubes)]
         return {}, {
-            "values": np.concatenate(
-                [values_at(job, cube, own, "samples") for cube, own in by_scene if len(own)]
-            )
+            "values": np.concatenate([values_at(job, cube, own, "samples") for cube, own in by_scene if len(own)])
         }
 
     key = fingerprint([cube.key for cube in prepared.cubes], samples)
@@ -151,9 +147,9 @@ def _hold_out(
         for index, model in enumerate(models):
             own = points[part == index]
             _, first, inverse = np.unique(own[["scene", "object"]], return_index=True, return_inverse=True)
-            mapped[part == index] = vote(model, object_stages.rows_of(prepared.objects, own[first]).T.copy())[
-                0
-            ][inverse]
+            mapped[part == index] = vote(model, object_stages.rows_of(prepared.objects, own[first]).T.copy())[0][
+                inverse
+            ]
         scene = points["scene"].astype(np.int64) << 32
         footprints = np.where(points["group"] < 0, -1, scene + points["group"])
         columns = [footprints, points["label"], scene + points["object"], mapped, np.ones_like(mapped)]
@@ -163,6 +159,7 @@ def _hold_out(
     confusion = confusion_of(points["label"], mapped, len(legend))
     if unscored := [entry.name for entry, row in zip(legend, confusion, strict=True) if not row.any()]:
         warn(
-            f"The model learnt {listing(unscored)}, which could not be validated: there are too few separate labels to hold any out."
+            f"The model learnt {listing(unscored)}, which could not be validated: "
+            "there are too few separate labels to hold any out."
         )
     return confusion, found

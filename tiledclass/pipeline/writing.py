@@ -22,14 +22,7 @@ from tiledclass.pipeline.segmenting import Segments, Shelf
 from tiledclass.pipeline.survey import preview_stride
 from tiledclass.tiling.tiles import Box
 
-MAP_FILES = (
-    "classes.tif",
-    "classes.tif.aux.xml",
-    "classes.qml",
-    "confidence.tif",
-    "metrics.json",
-    "report.html",
-)
+MAP_FILES = ("classes.tif", "classes.tif.aux.xml", "classes.qml", "confidence.tif", "metrics.json", "report.html")
 OBJECT_FILES = ("segments.tif", "objects.gpkg", "objects.zarr")
 NO_CONFIDENCE = 255
 Arrays = dict[str, np.ndarray]
@@ -43,12 +36,7 @@ class Written:
 
 
 def write_map(
-    job: Job,
-    site: Site,
-    store: Store,
-    legend: Sequence[MapClass],
-    segments: Segments | None,
-    votes: np.ndarray | None,
+    job: Job, site: Site, store: Store, legend: Sequence[MapClass], segments: Segments | None, votes: np.ndarray | None
 ) -> Written:
     grid, stride = site.scene.grid, preview_stride(site.scene)
     writers: dict[str, Callable[[Path], Arrays]] = {
@@ -80,9 +68,7 @@ def _write(key: str, task: tuple[Path, Callable[[Path], Arrays]]) -> Arrays:
     return arrays
 
 
-def _previewing(
-    grid: Grid, stride: int, dtype: type
-) -> tuple[np.ndarray, Callable[[Box, np.ndarray], np.ndarray]]:
+def _previewing(grid: Grid, stride: int, dtype: type) -> tuple[np.ndarray, Callable[[Box, np.ndarray], np.ndarray]]:
     preview: np.ndarray = np.empty(grid.extent.thinned(stride).shape, dtype)
 
     def keep(block: Box, values: np.ndarray) -> np.ndarray:
@@ -94,10 +80,7 @@ def _previewing(
 
 def _write_classes(grid: Grid, store: Store, legend: Sequence[MapClass], stride: int, path: Path) -> Arrays:
     dtype, nodata = map_type(legend)
-    codes, counts = (
-        np.array([*(entry.code for entry in legend), nodata], dtype),
-        np.zeros(len(legend) + 1, np.int64),
-    )
+    codes, counts = (np.array([*(entry.code for entry in legend), nodata], dtype), np.zeros(len(legend) + 1, np.int64))
     preview, keep = _previewing(grid, stride, np.int16)
 
     def read(block: Box) -> np.ndarray:
@@ -106,16 +89,14 @@ def _write_classes(grid: Grid, store: Store, legend: Sequence[MapClass], stride:
         return codes[index]
 
     # Overviews by mode: the default, cubic, would invent classes.
-    write_cog(
-        path, grid, read, dtype, nodata, partial(dress_classes, legend=legend), "mode", store.tiling.size
-    )
+    write_cog(path, grid, read, dtype, nodata, partial(dress_classes, legend=legend), "mode", store.tiling.size)
     return {"areas": counts[1:], "preview": preview}
 
 
 def percent(confidence: np.ndarray) -> np.ndarray:
-    return np.where(
-        confidence == INVALID, NO_CONFIDENCE, (confidence + CERTAIN // 200) // (CERTAIN // 100)
-    ).astype(np.uint8)
+    return np.where(confidence == INVALID, NO_CONFIDENCE, (confidence + CERTAIN // 200) // (CERTAIN // 100)).astype(
+        np.uint8
+    )
 
 
 def _write_confidence(grid: Grid, store: Store, stride: int, path: Path) -> Arrays:

@@ -19,16 +19,12 @@ def is_coarse(bands: int, pixel_size: float | None) -> bool:
 
 
 def default_features(bands: Sequence[str], coarse: bool, objects: bool) -> list[dict[str, Any]]:
-    few: Any = [
-        bands[i] for i in np.unique(np.linspace(0, len(bands) - 1, SPATIAL_BANDS).round().astype(int))
-    ]
+    few: Any = [bands[i] for i in np.unique(np.linspace(0, len(bands) - 1, SPATIAL_BANDS).round().astype(int))]
     ratios = NormalizedDifference(bands=few).channels(Bands(bands)) if len(bands) > 1 else []
     colors, grey = [f"log({band})" for band in few] + ratios, {"bands": ["brightness"]}
     texture = {"kind": "haralick", **grey, "levels": 16, "quantization": "equal_probability"}
     features: list[dict[str, Any]] = [{"kind": "spectral", "bands": [f"log({b})" for b in bands] + ratios}]
-    features += [
-        {"kind": "local_mean", "window": w, "bands": colors} for w in ((3, 7) if coarse else (5, 15, 41))
-    ]
+    features += [{"kind": "local_mean", "window": w, "bands": colors} for w in ((3, 7) if coarse else (5, 15, 41))]
     features += [texture | {"window": window} for window in ((7,) if coarse else (7, 15, 31))]
     if not coarse:
         features += [{"kind": "morphology", **grey}, {"kind": "gabor", **grey, "pool": "mean_max"}]

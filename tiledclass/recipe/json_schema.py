@@ -17,9 +17,7 @@ class _Generator(GenerateJsonSchema):
         if function not in (as_list, auto_or_list):
             return inner
         items = [own["items"] for own in inner.get("anyOf", [inner]) if "items" in own]
-        return {
-            "anyOf": [*inner.get("anyOf", [inner]), *items, *[{"const": "auto"}] * (function is auto_or_list)]
-        }
+        return {"anyOf": [*inner.get("anyOf", [inner]), *items, *[{"const": "auto"}] * (function is auto_or_list)]}
 
     def tagged_union_schema(self, schema: Any) -> dict[str, Any]:
         return {"anyOf": super().tagged_union_schema(schema)["oneOf"]}
@@ -32,10 +30,8 @@ def json_schema() -> dict[str, Any]:
     schema = Recipe.model_json_schema(schema_generator=_Generator)
     for name, block in schema["$defs"].items():
         word = block["properties"].get("kind") or block["properties"].get("method")
-        bare = (
-            [{key: word[key] for key in ("enum", "const") if key in word}]
-            if word
-            else [_TEXT] * (name in _BARE_PATHS)
+        bare: list[Any] = (
+            [{key: word[key] for key in ("enum", "const") if key in word}] if word else [_TEXT] * (name in _BARE_PATHS)
         )
         if word and "const" in word:
             block["required"] = ["kind"]

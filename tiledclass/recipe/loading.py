@@ -21,13 +21,7 @@ MAX_BYTES = 2**20
 Block = TypeVar("Block", bound=Spec)
 
 # The key that a bare value stands for, when an override reaches inside it.
-_BARE = {
-    "scene": "path",
-    "labels": "path",
-    "validation": "path",
-    "classifier": "method",
-    "segmentation": "method",
-}
+_BARE = {"scene": "path", "labels": "path", "validation": "path", "classifier": "method", "segmentation": "method"}
 
 
 @dataclass(frozen=True)
@@ -56,9 +50,7 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
     return overrides
 
 
-def load_recipe(
-    recipe: str | Path | Mapping[str, Any] | None, overrides: Mapping[str, Any]
-) -> tuple[Recipe, Source]:
+def load_recipe(recipe: str | Path | Mapping[str, Any] | None, overrides: Mapping[str, Any]) -> tuple[Recipe, Source]:
     """`overrides` are keyed by dotted paths; paths among their values start at the working directory."""
     values: Any = deepcopy(dict(recipe)) if isinstance(recipe, Mapping) else {}
     source = Source()
@@ -67,9 +59,7 @@ def load_recipe(
         values, lines = parse_yaml(read_text(path, "recipe", MAX_BYTES), path)
         source, values = Source(path, lines), {} if values is None else values
         if not isinstance(values, dict):
-            raise InputError(
-                f"{path} is not a recipe: it should be keys and values, such as 'scene: image.tif'."
-            )
+            raise InputError(f"{path} is not a recipe: it should be keys and values, such as 'scene: image.tif'.")
     refuse_newer(values.get("format_version"), RECIPE_FORMAT, source.path or "The recipe")
     values = apply_overrides(values, overrides)
     for key in overrides:  # the file's line no longer says where the value came from
@@ -98,27 +88,18 @@ def _assign(node: Any, keys: list[str], value: Any, parent: str, whole: str) -> 
         return value
     if isinstance(node, list) and parent != "scene":
         if not keys[0].isdecimal() or int(keys[0]) >= len(node):
-            raise InputError(
-                f"Cannot set {whole}: {parent} is a list, so give a position from 0 to {len(node) - 1}."
-            )
-        return [
-            _assign(item, keys[1:], value, "", whole) if i == int(keys[0]) else item
-            for i, item in enumerate(node)
-        ]
+            raise InputError(f"Cannot set {whole}: {parent} is a list, so give a position from 0 to {len(node) - 1}.")
+        return [_assign(item, keys[1:], value, "", whole) if i == int(keys[0]) else item for i, item in enumerate(node)]
     if not isinstance(node, dict):
         node = {} if node is None else {_BARE.get(parent, "kind"): node}
     key = next((own for own in node if canonical(str(own)) == canonical(keys[0])), keys[0])
     return node | {key: _assign(node.get(key), keys[1:], value, canonical(keys[0]), whole)}
 
 
-def validate(
-    block: type[Block], values: Any, source: Source | None = None, prefix: Sequence[str] = ()
-) -> Block:
+def validate(block: type[Block], values: Any, source: Source | None = None, prefix: Sequence[str] = ()) -> Block:
     source = source or Source()
     try:
-        return block.model_validate(
-            values, context={"base": Path(source.path).parent if source.path else None}
-        )
+        return block.model_validate(values, context={"base": Path(source.path).parent if source.path else None})
     except ValidationError as error:
         # A misspelt key explains a missing one; in a union, the deepest complaint is the telling one.
         problem = min(error.errors(), key=lambda p: (p["type"] != "extra_forbidden", -len(p["loc"])))
@@ -160,16 +141,15 @@ def _reword(problem: Any, owner: type[Spec]) -> str:
         flag = ", or give --scene" if problem["loc"] == ("scene",) else ""
         return f"is required; add it{flag}" if isinstance(problem["loc"][-1], str) else "needs more values"
     if kind in ("literal_error", "union_tag_invalid"):
-        choices = re.findall(
-            r"\w+", str(context.get("expected") or context["expected_tags"]).replace(" or ", " ")
-        )
+        choices = re.findall(r"\w+", str(context.get("expected") or context["expected_tags"]).replace(" or ", " "))
         wrong = str(context.get("tag", given))[:60]
         return f"'{wrong}' is not valid. {suggest(wrong, choices)}"
     if kind == "union_tag_not_found":
         return "needs a kind, as in {kind: haralick}"
     if kind == "value_error":
         return str(context["error"])
-    message = (
-        "should be keys and values" if kind in ("model_type", "model_attributes_type") else problem["msg"]
+    message = "should be keys and values" if kind in ("model_type", "model_attributes_type") else problem["msg"]
+    return (
+        f"{message.removeprefix('Input ').split(', unable to')[0].replace(' after validation', '')}, "
+        f"but is {str(given)[:60]!r}"
     )
-    return f"{message.removeprefix('Input ').split(', unable to')[0].replace(' after validation', '')}, but is {str(given)[:60]!r}"

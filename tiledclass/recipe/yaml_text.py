@@ -28,9 +28,7 @@ def parse_yaml(text: str, source: str) -> tuple[Any, Lines]:
     except InputError:
         raise
     except RecursionError:
-        raise InputError(
-            f"{source} is nested over the limit of {MAX_DEPTH} levels. Is it a recipe?"
-        ) from None
+        raise InputError(f"{source} is nested over the limit of {MAX_DEPTH} levels. Is it a recipe?") from None
     except (YAMLError, ValueError, TypeError, LookupError, AssertionError) as error:
         raise InputError(_explain(error, text, source)) from None
 
@@ -40,7 +38,8 @@ def _walk(node: Any, path: tuple[str, ...], lines: Lines, budget: list[int], sou
     budget[0] -= 1
     if budget[0] < 0 or len(path) > MAX_DEPTH:
         raise InputError(
-            f"{source} expands to over {MAX_VALUES:,} values or {MAX_DEPTH} levels, the limits. Remove its nested aliases."
+            f"{source} expands to over {MAX_VALUES:,} values or {MAX_DEPTH} levels, the limits. "
+            "Remove its nested aliases."
         )
     if isinstance(node, SequenceNode):
         for index, item in enumerate(node.value):
@@ -73,7 +72,7 @@ def _explain(error: Exception, text: str, source: str) -> str:
 
 def format_yaml(values: Any) -> str:
     yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.default_flow_style, yaml.width, yaml.allow_unicode = None, 4096, True  # type: ignore[assignment]
+    yaml.default_flow_style, yaml.width, yaml.allow_unicode = None, 4096, True
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.indent(mapping=2, sequence=4, offset=2)
     yaml.dump(values, stream)

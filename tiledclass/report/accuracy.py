@@ -16,16 +16,11 @@ def _ratio(part: float, whole: float) -> float | None:
 
 
 def confusion_of(reference: np.ndarray, mapped: np.ndarray, classes: int) -> np.ndarray:
-    return np.bincount(reference.astype(np.int64) * classes + mapped, minlength=classes**2).reshape(
-        classes, classes
-    )
+    return np.bincount(reference.astype(np.int64) * classes + mapped, minlength=classes**2).reshape(classes, classes)
 
 
 def accuracy(
-    legend: Sequence[MapClass],
-    confusion: np.ndarray | None,
-    areas: np.ndarray | None,
-    pixel_area: float | None,
+    legend: Sequence[MapClass], confusion: np.ndarray | None, areas: np.ndarray | None, pixel_area: float | None
 ) -> dict[str, Any]:
     """What cannot be known is None. Macro F1 averages over the classes that the reference has."""
     matrix = np.zeros((len(legend), len(legend))) if confusion is None else confusion.astype(float)
@@ -62,7 +57,8 @@ def adjusted_areas(
     sampled = confusion.sum(axis=0)
     if thin := [entry.name for entry, n, area in zip(legend, sampled, areas, strict=True) if area and n < 2]:
         warn(
-            f"Areas are not adjusted: that needs two reference pixels in each mapped class, and {listing(thin)} has fewer."
+            "Areas are not adjusted: that needs two reference pixels in each mapped class, "
+            f"and {listing(thin)} has fewer."
         )
         return None
     weights, shares = areas / areas.sum(), confusion / np.maximum(sampled, 1)
@@ -78,10 +74,7 @@ def adjusted_areas(
             "users_accuracy": (shares[i, i], np.sqrt(own) / weights[i]) if weights[i] else None,
             "producers_accuracy": None
             if producers is None
-            else (
-                producers,
-                np.sqrt((1 - producers) ** 2 * own + producers**2 * max(spread - own, 0)) / share,
-            ),
+            else (producers, np.sqrt((1 - producers) ** 2 * own + producers**2 * max(spread - own, 0)) / share),
             "area_m2": (share * areas.sum() * pixel_area, np.sqrt(spread) * areas.sum() * pixel_area)
             if pixel_area
             else None,
@@ -110,8 +103,7 @@ def detection(legend: Sequence[MapClass], rows: np.ndarray) -> list[dict[str, An
         for chosen, owner in (((reference == index) & (footprint >= 0), footprint), (mapped == index, item)):
             inverse = np.unique(owner[chosen], return_inverse=True)[1]
             shares.append(
-                np.bincount(inverse, (pixels * (reference == mapped))[chosen])
-                / np.bincount(inverse, pixels[chosen])
+                np.bincount(inverse, (pixels * (reference == mapped))[chosen]) / np.bincount(inverse, pixels[chosen])
             )
         counts = (len(shares[0]), (shares[0] >= 0.5).sum(), len(shares[1]), (shares[1] < 0.5).sum())
         named = dict(zip(("reference", "found", "mapped", "false"), map(int, counts), strict=True))

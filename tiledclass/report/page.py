@@ -30,10 +30,7 @@ def _surface(search: dict[str, Any] | None, chosen: dict[str, Any]) -> dict[str,
         return None
     best: dict[tuple[float, float], dict[str, Any]] = {}
     for cell in sorted(search["cells"], key=lambda cell: -cell["behind"]):
-        shown = {
-            "accuracy": search["accuracy"] - cell["behind"],
-            "heat": min(max(1 - cell["behind"] / 0.1, 0), 1),
-        }
+        shown = {"accuracy": search["accuracy"] - cell["behind"], "heat": min(max(1 - cell["behind"] / 0.1, 0), 1)}
         best[cell["C"], cell.get("gamma", 0)] = cell | shown
     costs, gammas = (sorted({key[axis] for key in best}) for axis in (0, 1))
     return {"costs": costs, "gammas": gammas, "cells": best, "chosen": (chosen["C"], chosen.get("gamma", 0))}
@@ -41,10 +38,7 @@ def _surface(search: dict[str, Any] | None, chosen: dict[str, Any]) -> dict[str,
 
 def report_page(metrics: dict[str, Any], pictures: dict[str, Any]) -> str:
     return _render(
-        "report.html",
-        m=metrics,
-        pictures=pictures,
-        surface=_surface(metrics["search"], metrics["parameters"]),
+        "report.html", m=metrics, pictures=pictures, surface=_surface(metrics["search"], metrics["parameters"])
     )
 
 

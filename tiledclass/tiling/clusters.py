@@ -1,5 +1,6 @@
 """Finding or starting the Dask cluster."""
 
+import json
 import logging
 import time
 from collections.abc import Iterator
@@ -8,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from tiledclass.errors import InputError, RunError, log
-from tiledclass.io.files import read_record
 from tiledclass.tiling.engine import Engine, no_workers
 from tiledclass.tiling.settings import Compute
 from tiledclass.version import __version__
@@ -96,20 +96,23 @@ def _local_cluster(cores: int, scratch: Path) -> Any:
     )
 
 
+def _written_address(file: Path) -> Any:
+    try:
+        return json.loads(file.read_bytes())["address"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
 def _address(scheduler: str, patience: float) -> str:
     if not Path(scheduler).is_absolute():
         return scheduler
     deadline = time.monotonic() + patience
     # A scheduler that was started beside us may not have written its file yet.
-    while not (address := read_record(Path(scheduler)).get("address")):
+    while not (address := _written_address(Path(scheduler))):
         if Path(scheduler).exists() and time.time() - Path(scheduler).stat().st_mtime > 5:
-            raise InputError(
-                f"{scheduler} is no scheduler file. Give the one from `dask scheduler --scheduler-file`."
-            )
+            raise InputError(f"{scheduler} is no scheduler file. Give the one from `dask scheduler --scheduler-file`.")
         if time.monotonic() > deadline:
-            raise InputError(
-                f"The scheduler file {scheduler} did not appear in {patience:g} s. Check its path."
-            )
+            raise InputError(f"The scheduler file {scheduler} did not appear in {patience:g} s. Check its path.")
         time.sleep(0.2)
     return str(address)
 
@@ -119,10 +122,7 @@ def _connect(scheduler: str, patience: float) -> Any:
 
     address = _address(scheduler, patience)
     try:
-        if (
-            address.startswith("tls://")
-            and not distributed.Security().get_connection_args("client")["ssl_context"]
-        ):
+        if address.startswith("tls://") and not distributed.Security().get_connection_args("client")["ssl_context"]:
             raise ValueError("it uses TLS, and no certificate is configured")
         return distributed.Client(address, timeout=min(patience, 30), set_as_default=False)
     except Exception as error:  # Dask raises many types here, by transport

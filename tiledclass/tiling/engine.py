@@ -17,7 +17,9 @@ from tiledclass.errors import RunError
 from tiledclass.tiling.progress import counting
 from tiledclass.tiling.task import Expectation, Parcel, perform, verify
 
-Shared, Item, Result = TypeVar("Shared"), TypeVar("Item"), TypeVar("Result")
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Stopped(BaseException):
@@ -80,14 +82,10 @@ class Engine:
                     self.stop.set()
                 raise
 
-    def _run(
-        self, function: Any, shared: Any, items: Collection[Any], label: str | None
-    ) -> Iterator[tuple[int, Any]]:
+    def _run(self, function: Any, shared: Any, items: Collection[Any], label: str | None) -> Iterator[tuple[int, Any]]:
         if self.client is None:
             parcel = Parcel(shared)
-            outcomes: Any = enumerate(
-                perform(Parcel(item), function, parcel, self.expected) for item in items
-            )
+            outcomes: Any = enumerate(perform(Parcel(item), function, parcel, self.expected) for item in items)
         else:
             outcomes = self._submit(function, self._send(shared), items)
         with counting(label, len(items)) as step:
@@ -110,7 +108,7 @@ class Engine:
     def _submit(self, function: Any, shared: Any, items: Collection[Any]) -> Iterator[tuple[int, Any]]:
         from distributed import KilledWorker
 
-        waiting, running = enumerate(items), {}
+        waiting, running = enumerate(items), dict[Any, int]()
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         token, most = uuid.uuid4().hex, max(16, 4 * self.cores)
         try:
@@ -129,9 +127,7 @@ class Engine:
                 done = [self._next(finished)]
                 done += [finished.get() for _ in range(finished.qsize())]
                 if any(future.cancelled() for future in done):
-                    raise ClusterLost(
-                        "The scheduler went away. Finished tiles are kept; run the same command again."
-                    )
+                    raise ClusterLost("The scheduler went away. Finished tiles are kept; run the same command again.")
                 for future, outcome in zip(done, self.client.gather(done), strict=True):
                     yield running.pop(future), outcome
         except KilledWorker:

@@ -22,9 +22,7 @@ def _job_class(queue: JobQueue) -> Any:
     try:
         import dask_jobqueue
     except ImportError:
-        raise InputError(
-            "compute.cluster needs dask-jobqueue. Install tiledclass with its [jobqueue] extra."
-        ) from None
+        raise InputError("compute.cluster needs dask-jobqueue. Install tiledclass with its [jobqueue] extra.") from None
     from distributed.deploy import ProcessInterface
 
     base: Any = getattr(getattr(dask_jobqueue, queue.kind), _JOBS[queue.kind])
@@ -50,11 +48,7 @@ def _configured_tls() -> dict[str, str] | None:
     from distributed.security import Security
 
     files = Security().get_tls_config_for_role("worker")
-    return (
-        {name: files[name] for name in _PEM_FILES if files[name]}
-        if files["ca_file"] and files["cert"]
-        else None
-    )
+    return {name: files[name] for name in _PEM_FILES if files[name]} if files["ca_file"] and files["cert"] else None
 
 
 def _options(queue: JobQueue, scratch: Path) -> dict[str, Any]:
@@ -65,12 +59,8 @@ def _options(queue: JobQueue, scratch: Path) -> dict[str, Any]:
         arguments += ["--interface", queue.interface]
     if queue.tls:
         files = _configured_tls() or {name: str(scratch / file) for name, file in _PEM_FILES.items()}
-        arguments += [
-            word for name, file in files.items() for word in (f"--tls-{name.replace('_', '-')}", file)
-        ]
-    processes = queue.processes or max(
-        n for n in range(1, max(queue.cores // 4, 1) + 1) if queue.cores % n == 0
-    )
+        arguments += [word for name, file in files.items() for word in (f"--tls-{name.replace('_', '-')}", file)]
+    processes = queue.processes or max(n for n in range(1, max(queue.cores // 4, 1) + 1) if queue.cores % n == 0)
     logs = shlex.quote(str(scratch.parent / "logs"))
     options = {
         "cores": queue.cores,
@@ -81,13 +71,9 @@ def _options(queue: JobQueue, scratch: Path) -> dict[str, Any]:
         "protocol": "tls://" if queue.tls else "tcp://",
         "python": shlex.quote(queue.python or sys.executable),
         "queue": queue.queue and shlex.quote(queue.queue),
-        "account" if queue.kind in ("slurm", "pbs") else "project": queue.account
-        and shlex.quote(queue.account),
+        "account" if queue.kind in ("slurm", "pbs") else "project": queue.account and shlex.quote(queue.account),
         "worker_extra_args": [shlex.quote(word) for word in arguments],
-        "job_script_prologue": [
-            f'mkdir -p {logs} && exec >> {logs}/"$(hostname)-$$.log" 2>&1',
-            *queue.prologue,
-        ],
+        "job_script_prologue": [f'mkdir -p {logs} && exec >> {logs}/"$(hostname)-$$.log" 2>&1', *queue.prologue],
         "job_extra_directives": ["-o /dev/null", *["-j oe"] * (queue.kind == "pbs"), *queue.directives],
     }
     if queue.kind == "sge":
@@ -110,9 +96,7 @@ def _security(scratch: Path) -> Any:
     try:
         security: Any = Security.temporary()
     except ImportError:
-        raise InputError(
-            "TLS needs the cryptography package. Install tiledclass with its [jobqueue] extra."
-        ) from None
+        raise InputError("TLS needs the cryptography package. Install tiledclass with its [jobqueue] extra.") from None
     scratch.mkdir(parents=True, exist_ok=True)
     scratch.chmod(0o700)  # whoever reads the key can run code on the cluster
     files = {name: scratch / file for name, file in _PEM_FILES.items()}
@@ -120,9 +104,7 @@ def _security(scratch: Path) -> Any:
     files["key"].touch(0o600)
     files["key"].write_text(security.tls_worker_key)
     roles = {
-        f"tls_{role}_{part}": str(files[part])
-        for role in ("client", "scheduler", "worker")
-        for part in ("cert", "key")
+        f"tls_{role}_{part}": str(files[part]) for role in ("client", "scheduler", "worker") for part in ("cert", "key")
     }
     return Security(require_encryption=True, tls_ca_file=str(files["ca_file"]), **roles)
 
@@ -141,9 +123,7 @@ def job_cluster(queue: JobQueue, scratch: Path) -> Iterator[Any]:
         raise InputError(
             f"compute.cluster is {queue.kind}, but there is no {command} here. Run on a node that can submit jobs."
         )
-    scheduler = (
-        {"interface": queue.interface} if queue.interface else {"host": queue.host or socket.gethostname()}
-    )
+    scheduler = {"interface": queue.interface} if queue.interface else {"host": queue.host or socket.gethostname()}
     try:
         cluster = JobQueueCluster(
             job_cls=job,
@@ -153,20 +133,17 @@ def job_cluster(queue: JobQueue, scratch: Path) -> Iterator[Any]:
             **_options(queue, scratch),
         )
     except (RuntimeError, OSError) as error:
-        raise InputError(
-            f"Cannot start the scheduler: {error}. Check compute.cluster.host or interface."
-        ) from None
+        raise InputError(f"Cannot start the scheduler: {error}. Check compute.cluster.host or interface.") from None
     try:
         if "://127." in cluster.scheduler_address and not queue.host:
             warn(
-                "The scheduler listens on loopback, which other nodes cannot reach. Set compute.cluster.interface or host."
+                "The scheduler listens on loopback, which other nodes cannot reach. "
+                "Set compute.cluster.interface or host."
             )
         cluster.scale(jobs=1 if queue.adaptive else queue.jobs)
         cluster.sync(_submitted, cluster)
         if not any(own.job_id for own in cluster.workers.values()):
-            raise InputError(
-                f"{command} refused the job: {job.refusals[0]}. `tiledclass check` prints the script."
-            )
+            raise InputError(f"{command} refused the job: {job.refusals[0]}. `tiledclass check` prints the script.")
         if job.refusals:
             warn(f"{command} refused some of the jobs: {job.refusals[0]}.")
         if queue.adaptive:

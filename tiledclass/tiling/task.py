@@ -40,9 +40,7 @@ class Expectation:
 def verify(expected: Expectation) -> None:
     where = f"A worker on {socket.gethostname()}"
     if expected.version != __version__:
-        raise InputError(
-            f"{where} has tiledclass {__version__}, not {expected.version}. Install the same on all."
-        )
+        raise InputError(f"{where} has tiledclass {__version__}, not {expected.version}. Install the same on all.")
     for name, size in expected.files:
         if not Path(name).is_file() or Path(name).stat().st_size != size:
             raise InputError(

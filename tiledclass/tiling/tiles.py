@@ -70,6 +70,9 @@ class Tiling:
     def __iter__(self) -> Iterator[Box]:
         return self.covering(self.extent)
 
+    def __contains__(self, box: object) -> bool:
+        return isinstance(box, Box) and min(box.top, box.left) >= 0 and box == self.tile(*self.index(box))
+
     def tile(self, row: int, column: int) -> Box:
         top, left = row * self.size, column * self.size
         return Box(top, left, top + self.size, left + self.size) & self.extent
