@@ -100,9 +100,8 @@ def papers(options, folder):
                     "classifier": classifier | {"search_samples": 1000},
                 }
                 keys["labels"] = {"path": keys["labels"], "samples": 3000}
-                cells.append(
-                    f"{tiledclass.run(**keys, validation={'split': split, 'gap': 3}, until='train')['overall_accuracy']:.1%}"
-                )
+                metrics = tiledclass.run(**keys, validation={"split": split, "gap": 3}, until="train")
+                cells.append(f"{metrics['overall_accuracy']:.1%}")
         row(title, *cells)
 
 

@@ -218,8 +218,9 @@ def test_flawed_labels_are_mended_or_dropped_and_counted(fields):
     write_raster(fields.scene, values, nodata=0)
     bow_tie = on_ground(shapely.Polygon([(0, 0), (8, 4), (8, 0), (0, 4)]))
     extra = [
-        (box(14, 6, 16, 8), "water"), (bow_tie, "crop"), (None, "crop"), (shapely.Polygon(), "crop"), (box(30, 0, 32, 2), None),
-        (box(0, 90, 5, 96), "crop"), (box(500, 0, 510, 9), "forest"), (box(100.6, 1.6, 100.9, 1.9), "water"),
+        (box(14, 6, 16, 8), "water"), (bow_tie, "crop"), (None, "crop"), (shapely.Polygon(), "crop"),
+        (box(30, 0, 32, 2), None), (box(0, 90, 5, 96), "crop"), (box(500, 0, 510, 9), "forest"),
+        (box(100.6, 1.6, 100.9, 1.9), "water"),
     ]  # fmt: skip
     path = write_vector(
         fields.folder / "l.gpkg", fields.polygons + [g for g, _ in extra], cover=fields.classes + [c for _, c in extra]

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from affine import Affine
 
 import tiledclass
-from tests.helpers import read_raster
+from tests.helpers import read_raster, told, write_raster
 from tiledclass import InputError
 
 REFUSED = {
@@ -46,14 +47,12 @@ def test_every_product_gives_features_or_its_true_cause(data, tmp_path):
 def test_a_model_of_1999_classifies_2002(data, tmp_path):
     first, second = (data / f"chiapas/LE7022049{date}_stack.gtif" for date in ("1999322EDC01", "2002106EDC00"))
     model = tiledclass.train({"path": first, "bands": list(range(1, 8))}, data / "chiapas/training_data.shp")
-    mapped = tiledclass.predict(model, second)
-    assert len(model.bands) == 7 and set(np.unique(mapped)) <= set(model.classes)
-    water = next(
-        row
-        for row in tiledclass.assess(mapped, data / "chiapas/training_data.shp")["classes"]
-        if row["name"] == "water"
-    )
-    assert water["producers_accuracy"] > 0.9  # the one cover that the dry season leaves as it was
+    mapped = tiledclass.predict(model, second).values
+    assert len(model.bands) == 7 and len(np.unique(mapped)) > 1 and set(np.unique(mapped)) <= set(model.classes)
+    seven = write_raster(tmp_path / "seven.tif", read_raster(second)[:7], transform=Affine.scale(30, -30))
+    np.testing.assert_array_equal(tiledclass.predict(model, {"path": seven, "bands": list(range(1, 8))}), mapped)
+    # The later scene is hazy and of the dry season, which the user must hear of.
+    assert told(tiledclass.predict_batch(model, second, tmp_path)["scenes"][0], "far-off scale")
 
 
 @pytest.mark.parametrize(

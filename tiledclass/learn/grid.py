@@ -42,7 +42,7 @@ class Grid:
                 unit = _unit_gamma(term, rows)
                 self.given[name] = getattr(settings, name) or settings.gamma
                 coarse[name] = [unit * 2.0**p for p in GAMMA_POWERS.get(kind, DISTANCE_POWERS)]
-                self.usual[name] = unit / 4
+                self.usual[name] = unit if term.kind in ("rbf", "sam") else unit / 4
         if len(terms) == 2:
             self.given["mu"], coarse["mu"], self.usual["mu"] = settings.mu, [0.5], 1.0
         self.axes = {name: self.given[name] or [float(f"{v:.4g}") for v in coarse[name]] for name in coarse}
@@ -79,7 +79,7 @@ class Grid:
         windows mislead.
         """
         octaves = sum(abs(math.log2(cell[name] / self.usual[name])) for name in cell if name != "mu")
-        return octaves + 10 * (1 - cell.get("mu", 1))
+        return octaves + 3 * (1 - cell.get("mu", 1))
 
 
 def edges(best: Cell, cells: Sequence[Cell]) -> list[str]:

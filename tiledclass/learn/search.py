@@ -16,7 +16,9 @@ from tiledclass.learn.solver import fit_svc
 Mapper = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
 Fold = tuple[np.ndarray, np.ndarray]
 
-PREFERENCE = 0.0005  # accuracy that a cell must gain for each octave it lies from the usual one
+# What a cell must gain for each octave that it lies from the usual one, over the root of the sample count:
+# about a quarter of a standard error, so that the search does not chase noise.
+PREFERENCE = 0.1
 _comparing = threading.Lock()
 
 
@@ -84,7 +86,9 @@ def search(contest: Contest, grid: Grid, mapper: Mapper) -> tuple[Cell, dict[str
     hits: list[list[np.ndarray]] = []
 
     def merit(index: int, folds: int) -> float:
-        return np.concatenate(hits[index][:folds]).mean() - PREFERENCE * grid.oddness(cells[index])
+        return np.concatenate(hits[index][:folds]).mean() - PREFERENCE / len(contest.rows) ** 0.5 * grid.oddness(
+            cells[index]
+        )
 
     def race(entrants: list[Cell]) -> int:
         for cell in entrants:

@@ -90,7 +90,7 @@ def learn(
 
 
 def _narrow_parts(plan: Plan) -> list[Part]:
-    return plan.stack.narrowed(NARROW_HALO).columns(objects=False)[1]
+    return plan.stack.narrowed(NARROW_HALO).columns(plan.recipe.segmentation is not None)[1]
 
 
 def _search(job: Job, plan: Plan, lesson: Lesson, samples: np.ndarray) -> Archive:

@@ -76,7 +76,7 @@ def make_plan(recipe: Recipe, source: Source, labelled: bool = True) -> Plan:
         **({} if recipe.features or recipe.segmentation else default_smoothing(coarse))
     )
     searched = recipe.classifier.method == "svm" and not recipe.classifier.gamma
-    may_narrow = searched and not recipe.features and not recipe.segmentation
+    may_narrow = searched and not recipe.features
     recipe = recipe.model_copy(update={"features": stack.features, "smoothing": smoothing})
     if recipe.compute.store_cube is not False:
         Workload(scene, stack, 0).check_disk(Folder(Path(recipe.output)))
