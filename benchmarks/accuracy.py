@@ -97,9 +97,9 @@ def papers(options, folder):
             for split in ("spatial", "random"):
                 keys = _inputs(name, folder) | {
                     "features": features,
-                    "classifier": classifier | {"search_samples": 1000},
+                    "classifier": classifier | {"search_samples": 800},
                 }
-                keys["labels"] = {"path": keys["labels"], "samples": 3000}
+                keys["labels"] = {"path": keys["labels"], "samples": 2000}
                 metrics = tiledclass.run(**keys, validation={"split": split, "gap": 3}, until="train")
                 cells.append(f"{metrics['overall_accuracy']:.1%}")
         row(title, *cells)

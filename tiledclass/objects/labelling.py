@@ -2,9 +2,9 @@
 
 import numpy as np
 
-COVER = 0.25  # an object needs this share of its pixels labelled,
-ENOUGH = 50  # or this many
-CELL = 64  # a large object is a sample in each square of this side where it is labelled, and so weighs more
+COVER = 0.1  # an object needs this share of its pixels labelled,
+ENOUGH = 20  # or this many
+CELL = 32  # a large object is a sample in each square of this side where it is labelled, and so weighs more
 
 
 def overlap_keys(rows: np.ndarray) -> np.ndarray:
@@ -35,4 +35,4 @@ def label_objects(
     further = np.zeros(len(pairs), bool)
     further[order[1:]] = np.diff(pairs[order]) == 0
     tally = {"used": taken, "mixed": labelled - unmixed, "barely labelled": unmixed - taken}
-    return used & (~further | (counts >= ENOUGH)), tally
+    return used & (~further | (counts >= CELL**2 / 10)), tally

@@ -16,7 +16,7 @@ DEFAULTS: dict[str, dict[str, float]] = {
         "merge_distance": 3.0,
         "min_size": 30,
     },
-    "watershed": {"window": 3, "merge_distance": 4.0, "min_size": 30},
+    "watershed": {"window": 3, "merge_distance": 6.0, "min_size": 20},
 }
 PARAMETERS = list(dict.fromkeys(name for defaults in DEFAULTS.values() for name in defaults))
 _Some = Field(min_length=1)
@@ -43,9 +43,9 @@ class Segmentation(Spec):
     window: Annotated[list[Window], OneOrMore, _Some] | None = None
     """Watershed: width of the local variance. Default: 3."""
     merge_distance: Annotated[list[Annotated[float, Field(ge=0, le=1e12)]], OneOrMore, _Some] | None = None
-    """Neighbours whose mean colours are closer than this merge. Default: 3 for mean shift, 4 for watershed."""
+    """Neighbours whose mean colours are closer than this merge. Default: 3 for mean shift, 6 for watershed."""
     min_size: Annotated[list[Annotated[int, Field(ge=1, le=10**9)]], OneOrMore, _Some] | None = None
-    """Smaller segments join their most similar neighbour. Default: 30 pixels."""
+    """Smaller segments join their most similar neighbour. Default: 30 pixels for mean shift, 20 for watershed."""
 
     @classmethod
     def shorthand(cls, value: Any) -> Any:
