@@ -140,8 +140,9 @@ def objects(options, folder):
     height, width = read_raster(options.large_labels).shape[1:]
     header("objects, default features", "Mpx", "objects", "seconds", "memory", "seconds by stage")
     for method in ("mean_shift", "watershed"):
-        for share in (2, 1):
-            settings = [f"segmentation={method}", f"scene.window=[0, 0, {width // share}, {height // share}]"]
+        for share in (3, 1):
+            window = f"scene.window=[0, 0, {width // share}, {height // share}]"
+            settings = [f"segmentation={method}", "validation.split=none", window]
             labels = write_raster(
                 folder / "labels.tif",
                 read_raster(options.large_labels)[:, : height // share, : width // share],

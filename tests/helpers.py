@@ -1,9 +1,11 @@
 """Small inputs, and ways to run the product on them."""
 
+import io
 import json
 import subprocess
 import sys
 import time
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from pyogrio.raw import write
 
 import tiledclass
 import tiledclass.io.gdal
+from tiledclass.cli import execute
 from tiledclass.features.stack import FeatureStack
 from tiledclass.io.labels import open_labels
 from tiledclass.io.settings import LabelSettings
@@ -99,6 +102,14 @@ def command(*args, status=0, **options):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def call(*args, status=0):
+    """As `command`, but in this process, which spares the imports."""
+    with redirect_stdout(io.StringIO()) as stdout, redirect_stderr(io.StringIO()) as stderr:
+        found = execute(list(map(str, args)))
+    assert found == status, stderr.getvalue()
+    return subprocess.CompletedProcess(args, found, stdout.getvalue(), stderr.getvalue())
 
 
 def wait_for(condition, seconds=120):

@@ -13,7 +13,7 @@ import distributed
 import pytest
 
 import tiledclass
-from tests.helpers import COMMAND, QUICK, Fields, command, wait_for
+from tests.helpers import COMMAND, QUICK, Fields, call, command, wait_for
 from tests.test_resume import finished
 from tiledclass import InputError
 from tiledclass.features.stack import FeatureStack
@@ -74,7 +74,7 @@ def test_two_workers_give_the_local_map_though_one_is_killed(local, tmp_path):
         distributed.Client(scheduler_file=str(file), set_as_default=False) as client,
     ):
         client.wait_for_workers(2, timeout=120)
-        command("run", local[0], "--scheduler", file, "-o", tmp_path / "whole")
+        call("run", local[0], "--scheduler", file, "-o", tmp_path / "whole")
         address = json.loads(file.read_text())["address"]
         run = subprocess.Popen(
             [*COMMAND, "run", local[0], "--scheduler", address, "-o", tmp_path / "hit"],
@@ -112,7 +112,7 @@ def test_tls_gives_the_local_map_and_refuses_a_client_without_the_certificate(lo
 
 def test_no_workers_is_an_error_and_not_a_hang(local, tmp_path):
     with cluster(tmp_path, 0) as (file, _):
-        said = command(
+        said = call(
             "run", local[0], "--scheduler", file, "-o", tmp_path / "out", "--set", "compute.wait=1", status=1
         ).stderr
     assert "no worker for 1 s" in said
@@ -126,12 +126,13 @@ def test_a_worker_with_another_version_is_refused(local, tmp_path):
     )
     (old / "version.py").write_text((old / "version.py").read_text().replace(tiledclass.__version__, "0.0.1"))
     with cluster(tmp_path, 1, worker_environment={"PYTHONPATH": str(old.parent)}) as (file, _):
-        said = command("run", local[0], "--scheduler", file, "-o", tmp_path / "out", status=2).stderr
+        said = call("run", local[0], "--scheduler", file, "-o", tmp_path / "out", status=2).stderr
     assert "has tiledclass 0.0.1" in said and not (tmp_path / "out/features.zarr").exists()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
-def test_a_worker_that_sees_other_files_is_refused(fields, tmp_path):
+def test_a_worker_that_sees_other_files_is_refused(fields, tmp_path, monkeypatch):
+    monkeypatch.chdir(fields.folder)
     (tmp_path / "node").mkdir()
     with cluster(tmp_path / "node", 1) as (file, _):
         # This path leads each process to its own working directory.
@@ -139,7 +140,7 @@ def test_a_worker_that_sees_other_files_is_refused(fields, tmp_path):
             (["--scene", "/proc/self/cwd/scene.tif"], "scene.tif"),
             (["-o", "/proc/self/cwd/out"], "out/"),
         ):
-            said = command("run", fields.recipe(), "--scheduler", file, *flags, status=2, cwd=fields.folder).stderr
+            said = call("run", fields.recipe(), "--scheduler", file, *flags, status=2).stderr
             assert f"does not see /proc/self/cwd/{name}" in said and "shared file system" in said
     with pytest.raises(InputError, match="Install the same"):  # what a worker that joins later is asked
         verify(Expectation(version="0.0.1"))

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import tiledclass
-from tests.helpers import COMMAND, Fields, box, command, write_raster, write_vector
+from tests.helpers import COMMAND, Fields, box, call, command, write_raster, write_vector
 
 
 def test_demo(tmp_path):
@@ -24,32 +24,29 @@ def test_demo(tmp_path):
         p.name for p in out.iterdir()
     }
     (tmp_path / "scene.tif").write_text("mine")
-    assert "not the demo's" in command("demo", tmp_path, status=2).stderr
+    assert "not the demo's" in call("demo", tmp_path, status=2).stderr
 
 
-def test_init_check_run_predict_and_assess(fields):
+def test_init_check_run_predict_and_assess(fields, monkeypatch):
     write_vector(
         fields.labels,
         fields.polygons,
         cover=np.repeat(["no", "a: b # c", "eau douce é"], 4).tolist(),
         id=list(range(12)),
     )
-    here = {"cwd": fields.folder}
-    recipe = command("init", "scene.tif", "labels.gpkg", **here).stdout
+    monkeypatch.chdir(fields.folder)
+    recipe = call("init", "scene.tif", "labels.gpkg").stdout
     assert all(word in recipe for word in ("nir: 3", "field: cover", "of: cover, id", "eau douce é"))
     (fields.folder / "recipe.yaml").write_text(recipe)
-    plan = command("check", "recipe.yaml", **here).stdout
+    plan = call("check", "recipe.yaml").stdout
     assert all(word in plan for word in ("bands", "samples", "features", "tiles", "halo", "disk", "memory", "a: b # c"))
     assert not fields.out.exists()
-    command("run", "recipe.yaml", "--set", "classifier.C=10", "--workers", "1", **here)
-    command("predict", "out/model.npz", "scene.tif", "--output", "p", **here)
+    call("run", "recipe.yaml", "--set", "classifier.C=10", "--workers", "1")
+    call("predict", "out/model.npz", "scene.tif", "--output", "p")
     assert (fields.folder / "p/scene/classes.tif").read_bytes() == (fields.out / "classes.tif").read_bytes()
     assert not (fields.folder / "p/scene/features.zarr").exists()
     assert (
-        json.loads(command("assess", "out/classes.tif", "labels.gpkg", "--field", "cover", "--json", **here).stdout)[
-            "kappa"
-        ]
-        == 1
+        json.loads(call("assess", "out/classes.tif", "labels.gpkg", "--field", "cover", "--json").stdout)["kappa"] == 1
     )
 
 
@@ -71,7 +68,7 @@ def test_bad_input_gets_one_message_and_leaves_earlier_results(fields):
         (["--labels", tiny, "--fresh"], "Fewer than two classes"),
         (["--validation", fields.labels], "training labels too"),
     ]:
-        done = command("run", fields.recipe(), *flags, status=2)
+        done = call("run", fields.recipe(), *flags, status=2)
         assert done.stdout == "" and done.stderr.count("error:") == 1 and words in done.stderr.splitlines()[-1]
     assert all(path.read_bytes() == content for path, content in before.items())
 
@@ -91,7 +88,7 @@ def test_a_second_run_compiles_nothing(fields):
         fields.recipe(segmentation="mean_shift", features=None),
         os.environ | {"NUMBA_DEBUG_CACHE": "1"},
     )
-    command("run", recipe)
+    call("run", recipe)
     log = command("run", recipe, "--fresh", env=watching).stdout
     assert "data loaded" in log and "data saved" not in log
 
@@ -101,7 +98,7 @@ def test_compare_uses_one_split_and_keeps_names_as_text(fields):
         fields.recipe("=wide.yaml"),
         fields.recipe("narrow.yaml", features="spectral", classifier="min_distance", seed=5),
     ]
-    table = command("compare", *recipes, "--output", fields.out).stdout
+    table = call("compare", *recipes, "--output", fields.out).stdout
     wide, narrow = (fields.metrics(fields.out / name) for name in ("=wide", "narrow"))
     assert wide["validation"] == narrow["validation"] and wide["validation"]["gap"] == 2
     assert f"{100 * narrow['overall_accuracy']:.1f}%" in table
@@ -133,7 +130,7 @@ def test_a_batch_with_a_truncated_scene_finishes_the_others(fields):
     assert "cut.tif" in rows[0]["cause"] and all(row["seconds"] > 0 for row in rows)
     assert [fields.map(Path(row["output"]))[48, 5] for row in rows[1:]] == [1, 1, 3]
     (fields.folder / "cut.tif").write_bytes(whole)
-    command(*arguments)
+    call(*arguments)
     assert [fields.metrics(Path(row["output"]))["stages"]["classify"]["tiles_computed"] for row in rows] == [1, 0, 0, 0]
 
 

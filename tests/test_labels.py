@@ -81,6 +81,15 @@ def test_a_class_raster_in_another_crs_equals_gdals_warp(fields):
     assert (found == expected).mean() > 0.995
 
 
+def test_labels_follow_a_window_on_a_scene_without_georeferencing(fields):
+    bare = {"crs": None, "transform": None}
+    scene = {"path": write_raster(fields.scene, fields.values, **bare), "window": [35, 10, 20, 5]}
+    found = burn(scene, write_raster(fields.folder / "l.tif", fields.truth, **bare))[0]
+    np.testing.assert_array_equal(found, fields.truth[10:15, 35:55])
+    with pytest.raises(InputError, match="cannot be aligned"):
+        burn(scene, write_raster(fields.folder / "l.tif", fields.truth[1:], **bare))
+
+
 def test_a_colour_mask(fields):
     mask = np.array([[0, 255, 0, 0], [0, 0, 128, 0], [0, 0, 0, 255]], "uint8")[
         :, fields.truth * (np.arange(96) < 9)[:, None]

@@ -12,7 +12,7 @@ import time
 import pytest
 
 import tiledclass
-from tests.helpers import COMMAND, QUICK, Fields, command, wait_for, write_raster, write_vector
+from tests.helpers import COMMAND, QUICK, Fields, call, command, wait_for, write_raster, write_vector
 from tiledclass import RunError
 from tiledclass.io import store
 
@@ -129,7 +129,7 @@ def test_signals_stop_cleanly_and_a_second_run_is_refused(longer, tmp_path, numb
     process = start(recipe, tmp_path)
     wait_for(lambda: finished(tmp_path, "features"))
     process.send_signal(signal.SIGSTOP)
-    refusal = command("run", recipe, "-o", tmp_path, status=2).stderr
+    refusal = call("run", recipe, "-o", tmp_path, status=2).stderr
     process.send_signal(number), process.send_signal(signal.SIGCONT)
     said = process.communicate(timeout=60)[1]
     assert f"Another run (process {process.pid}" in refusal
@@ -162,6 +162,6 @@ def test_a_write_that_gdal_cannot_finish_leaves_no_map(longer, tmp_path):
     tiledclass.run(recipe, output=tmp_path, until="train")
     assert "Cannot write" in command("run", recipe, "-o", tmp_path, status=1, **limited).stderr
     assert not (tmp_path / "classes.tif").exists()
-    command("run", recipe, "-o", tmp_path)
+    call("run", recipe, "-o", tmp_path)
     assert computed(json.loads((tmp_path / "metrics.json").read_text())) == {}
     assert (tmp_path / "classes.tif").read_bytes() == expected

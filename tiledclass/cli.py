@@ -287,24 +287,29 @@ def _interrupt(number: int, frame: Any) -> None:
     raise KeyboardInterrupt
 
 
-def main() -> None:
-    for name in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(name, _interrupt)
-    for stream in (sys.stdout, sys.stderr):  # a class name must not crash a console with a legacy code page
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    gc.set_threshold(100_000)  # the default spends a fifth of the imports looking for cycles
-    status: Any = 0
+def execute(arguments: list[str]) -> int:
+    """Run one command, and give its exit status."""
     try:
         with showing_progress():
-            app(prog_name="tiledclass")
+            app(arguments, prog_name="tiledclass")
     except SystemExit as stop:
-        status = stop.code
+        return int(stop.code or 0)
     except KeyboardInterrupt:
-        status = 130
+        return 130
     except (InputError, RunError, OSError, MemoryError) as error:
         memory = "Out of memory. Lower compute.tile or --workers, and run the same command again."
         print(f"error: {memory if isinstance(error, MemoryError) else error}", file=sys.stderr)
-        status = 2 if isinstance(error, InputError) else 1
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def main() -> None:
+    for name in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(name, _interrupt)
+    # A printed recipe is read back as UTF-8, and a class name must not crash a console with a legacy code page.
+    sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")  # type: ignore[union-attr]
+    gc.set_threshold(100_000)  # the default spends a fifth of the imports looking for cycles
+    status = execute(sys.argv[1:])
     if status == 130:  # do not wait for threads that are deep in a kernel
         sys.stdout.flush()
         os._exit(130)

@@ -32,8 +32,18 @@ def average(levels: int, directions: Sequence[np.ndarray], shape: tuple[int, int
     total = np.zeros((shape[0], 6, -(-shape[1] // LANES) * LANES), np.float32)
     for codes in directions:
         _add(codes, _weights(levels), codes.shape[1] - shape[1] + 1, total)
-    total[:, :5] /= np.maximum(total[:, 5:], 1)
+    _divide(total)
     return total.transpose(1, 0, 2)[..., : shape[1]]
+
+
+@compile_now
+def _divide(total: np.ndarray) -> None:
+    plane, one = total.shape[2], splat(1)
+    for y in range(len(total)):
+        for at in range(y * 6 * plane, (y * 6 + 1) * plane, LANES):
+            directions = load(total, at + 5 * plane)
+            for m in range(5):
+                store(total, at + m * plane, load(total, at + m * plane) / if_greater(directions, one, directions, one))
 
 
 @compile_now

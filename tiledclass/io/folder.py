@@ -11,6 +11,8 @@ from pathlib import Path
 
 from tiledclass.errors import InputError, warn
 from tiledclass.io.files import PARTIAL, read_record, write_file, write_json
+from tiledclass.io.zarr_metadata import check_version
+from tiledclass.version import METRICS_FORMAT, refuse_newer
 
 WORK = ".tiledclass"
 
@@ -45,6 +47,11 @@ class Folder:
             raise InputError(
                 f"Cannot write to the output folder {self.path}: {nearest} is not a writable folder. Choose another."
             )
+        refuse_newer(
+            read_record(self.path / "metrics.json").get("format_version"), METRICS_FORMAT, self.path / "metrics.json"
+        )
+        for store in ("features.zarr", "objects.zarr"):
+            check_version(self.path / store)
         read = {Path(name).resolve() for name in inputs}
         for name in names:
             if (self.path / name).resolve() in read:

@@ -59,6 +59,8 @@ class Grid:
     gcps: tuple[tuple[float, ...], ...] = ()  # row, column, x, y, z
     gcp_crs: str | None = None
     rpcs: tuple[tuple[str, str], ...] = ()
+    whole: "Grid | None" = None  # that this one is cropped from
+    corner: tuple[int, int] = (0, 0)  # its place there
 
     @classmethod
     def of(cls, dataset: Any) -> "Grid":
@@ -134,6 +136,8 @@ class Grid:
         shifts = {"LINE_OFF": box.top, "SAMP_OFF": box.left}
         return replace(
             self,
+            whole=self,
+            corner=(box.top, box.left),
             height=box.shape[0],
             width=box.shape[1],
             transform=(a, b, float(x), d, e, float(y)) if self.affine or not self.located else IDENTITY,

@@ -35,6 +35,8 @@ def has_mask_band(dataset: Any) -> bool:
 
 def pixel_offset(own: Grid, target: Grid) -> tuple[int, int] | None:
     """The (row, column) in `own` of the target's first pixel, if the grids' pixels coincide."""
+    if target.whole and (offset := pixel_offset(own, target.whole)):
+        return offset[0] + target.corner[0], offset[1] + target.corner[1]
     same_shape = (own.height, own.width) == (target.height, target.width)
     if same_shape and not (own.affine and target.affine):
         return 0, 0

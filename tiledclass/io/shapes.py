@@ -20,11 +20,12 @@ def place(path: str, geometries: np.ndarray, crs: str | None, grid: Grid) -> tup
     bounds = np.nan_to_num(shapely.bounds(geometries))
     if crs and crs.startswith("GEOG") and (np.abs(bounds) > [400, 100, 400, 100]).any(axis=1).mean() > 0.5:
         crs = None  # GeoJSON claims degrees whenever it names no CRS
-    if bool(crs) != bool(grid.world_crs) and grid.located:
+    located = (grid.whole or grid).located
+    if bool(crs) != bool(grid.world_crs) and located:
         lacking = "The scene" if crs else path
         warn(f"{lacking} has no coordinate system, so {path} is taken to be in the scene's own coordinates.")
     # QGIS draws an image without georeferencing below the x axis.
-    flip = -1 if not grid.located and len(bounds) and bounds[:, 1].min() < 0 and np.median(bounds[:, 3]) <= 0 else 1
+    flip = -1 if not located and len(bounds) and bounds[:, 1].min() < 0 and np.median(bounds[:, 3]) <= 0 else 1
 
     def to_pixels(xy: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):

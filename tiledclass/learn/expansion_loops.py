@@ -32,7 +32,7 @@ def _link(u: Any, link: int, parameter: float) -> Any:
         return exp2(u)
     one, zero = splat(1), splat(0)
     if link == SAM:  # u is 1 - cos θ
-        near = if_greater(u, one, splat(2) - u, u)
+        near = if_greater(splat(2) - u, u, u, splat(2) - u)  # these two compile to min and max
         near = if_greater(near, zero, near, zero)
         series = splat(_ACOS[0])
         for k in range(1, 8):

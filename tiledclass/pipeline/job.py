@@ -48,12 +48,13 @@ class Job:
     @contextmanager
     def stage(self, name: str) -> Iterator[dict[str, Any]]:
         record = self.stages.setdefault(name, {"seconds": 0.0, "tiles_computed": 0, "tiles_reused": 0})
-        start = time.perf_counter()
+        start, before = time.perf_counter(), record["tiles_computed"] + record["tiles_reused"]
         yield record
         seconds = time.perf_counter() - start
         record["seconds"] = round(record["seconds"] + seconds, 3)
         reused = f", {record['tiles_reused']} tiles reused" if record["tiles_reused"] else ""
-        if not self.title and (seconds > 0.5 or record["tiles_computed"] or reused):
+        tiles = record["tiles_computed"] + record["tiles_reused"]
+        if not self.title and (seconds > 0.5 or tiles > before):
             log.info(f"{name}: done in {duration(seconds)}{reused}")
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:

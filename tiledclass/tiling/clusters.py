@@ -10,10 +10,8 @@ from typing import Any
 
 from tiledclass.errors import InputError, RunError, log
 from tiledclass.tiling.engine import Engine, no_workers
-from tiledclass.tiling.settings import Compute
+from tiledclass.tiling.settings import LOOPBACK, Compute
 from tiledclass.version import __version__
-
-LOOPBACK = "127.0.0.1:0"
 
 _CONFIG = {
     "distributed.admin.large-graph-warning-threshold": "1GB",  # samples travel once, on purpose

@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from tiledclass.errors import InputError, warn
-from tiledclass.tiling.settings import JobQueue
+from tiledclass.tiling.settings import LOOPBACK, JobQueue
 
 _JOBS = {"slurm": "SLURMJob", "pbs": "PBSJob", "sge": "SGEJob", "lsf": "LSFJob"}
 _PEM_FILES = {"ca_file": "certificate.pem", "cert": "certificate.pem", "key": "key.pem"}
-LOOPBACK = "127.0.0.1:0"
 
 
 def _job_class(queue: JobQueue) -> Any:

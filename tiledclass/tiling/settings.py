@@ -7,6 +7,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from tiledclass.spec import FilePath, OneOrMore, Spec
 
+LOOPBACK = "127.0.0.1:0"
+
 
 def _one_line(text: str) -> str:
     if not text.isprintable():

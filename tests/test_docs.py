@@ -1,0 +1,77 @@
+"""The shipped recipes and the manual's examples run as they are written."""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import jsonschema
+import pytest
+
+from tests.helpers import ROOT, SAMPLE, call, read_raster, write_raster, write_vector
+from tiledclass.recipe.json_schema import json_schema
+from tiledclass.recipe.yaml_text import format_yaml, parse_yaml
+
+RECIPES = sorted((ROOT / "recipes").glob("*.yaml"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    """Blocks marked `bash` set up environments or clusters, which CI and the cluster tests do."""
+    return re.findall(r"^```(sh|python|yaml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("recipe", RECIPES, ids=lambda path: path.stem)
+def test_shipped_recipes_run(recipe, tmp_path):
+    jsonschema.validate(parse_yaml(recipe.read_text(), "")[0], json_schema())
+    if recipe.stem == "slurm-batch":
+        assert "#SBATCH --cpus-per-task=16" in call("check", recipe).stdout
+    else:
+        assert "Overall accuracy" in call("run", recipe, "--output", tmp_path).stdout
+        assert ((read_raster(tmp_path / "classes.tif") > 0) == (read_raster(SAMPLE / "scene.tif") > 0).all(0)).all()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda path: path.stem)
+def test_examples_run(page, fields, monkeypatch):
+    monkeypatch.chdir(fields.folder)
+    shutil.copytree(ROOT / "recipes", "recipes", ignore=shutil.ignore_patterns("out"))
+    write_raster(Path("more/june.tif"), fields.values[:, ::-1], descriptions=("red", "green", "nir"))
+    write_vector("test.gpkg", [p.buffer(10) - p for p in fields.polygons], cover=fields.classes)
+    fields.run()
+    for language, text in examples(page):
+        if language == "python":
+            exec(text, {"__name__": "example"})
+        elif language == "yaml":
+            recipe = {"scene": "scene.tif", "labels": "labels.gpkg"} | parse_yaml(text, "")[0]
+            jsonschema.validate(recipe, json_schema())
+            Path("example.yaml").write_text(format_yaml(recipe))
+            assert "tiles" in call("check", "example.yaml").stdout
+        else:
+            for line in text.splitlines():
+                words, _, target = line.partition(" > ")
+                program, *arguments = shlex.split(words, comments=True)
+                assert program == "tiledclass"
+                printed = call(*arguments).stdout
+                if target:
+                    Path(target).write_text(printed)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M)
+                assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
+def test_the_recipe_reference_is_current():
+    expected = runpy.run_path(str(ROOT / "docs/reference.py"))["reference"]()
+    assert (ROOT / "docs/recipe.md").read_text(encoding="utf-8") == expected, "run: python docs/reference.py"
+
+
+@pytest.mark.parametrize("wrong", [{"sceen": "a"}, {"features": ["haralik"]}, {"classifier": {"C": "high"}}])
+def test_the_json_schema_refuses_mistakes(wrong):
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"scene": "scene.tif"} | wrong, json_schema())

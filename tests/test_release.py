@@ -1,0 +1,86 @@
+"""What was released keeps working: the public names, and the files that users stored."""
+
+import inspect
+import json
+import runpy
+import shutil
+
+import numpy as np
+import pytest
+import typer
+import xarray
+
+import tiledclass
+from tests.helpers import ROOT, call, read_raster
+from tiledclass import InputError
+from tiledclass.cli import app
+from tiledclass.features import KINDS
+from tiledclass.io.archive import load_archive, save_archive
+
+RELEASED = ROOT / "tests/released"
+
+
+def surface():
+    """One line for each thing that a user's program may rely on."""
+    reference = runpy.run_path(str(ROOT / "docs/reference.py"))
+    blocks = reference["BLOCKS"] | {f"features.{kind.model_fields['kind'].default}": kind for kind in KINDS}
+    for title, block in blocks.items():
+        for name, field in block.model_fields.items():
+            yield (key := f"recipe {title}: {field.alias or name}")
+            yield from (f"{key} = {choice}" for choice in reference["choices"](field.annotation))
+    for name, command in typer.main.get_command(app).commands.items():
+        for parameter in command.params:
+            yield from (f"command {name}: {option}" for option in parameter.opts)
+    for name in tiledclass.__all__:
+        yield f"python {name}"
+        if inspect.isfunction(item := getattr(tiledclass, name)) or name == "SVM":
+            for place, own in enumerate(inspect.signature(item).parameters.values()):
+                position = f" at {place}" if own.kind is own.POSITIONAL_OR_KEYWORD else ""
+                yield f"python {name}: {own.name}{position}" + (
+                    "" if own.default is own.empty else f" = {own.default!r}"
+                )
+    yield from (f"python Model.{name}" for name in vars(tiledclass.Model) if not name.startswith("_"))
+
+
+def test_the_public_surface_is_pinned():
+    pinned, present = set((RELEASED / "surface.txt").read_text().splitlines()), set(surface())
+    assert not pinned - present, "released names must keep working"
+    assert not present - pinned, "add these to tests/released/surface.txt"
+    assert len(tiledclass.__all__) <= 12
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(RELEASED / "v1", tmp_path / "v1")
+
+
+@pytest.mark.parametrize("name", ["pixels", "objects", "baseline"])
+def test_version_1_files_open_and_give_the_same_map(stored, name):
+    out = stored / name
+    expected, before = read_raster(out / "classes.tif"), json.loads((out / "metrics.json").read_text())
+    np.testing.assert_array_equal(tiledclass.predict(out / "model.npz", stored / "scene.tif"), expected)
+    cube = xarray.open_zarr(out / "features.zarr").features.load()
+    table = xarray.open_zarr(out / "objects.zarr").features.load() if name == "objects" else None
+    after = tiledclass.run(out / "recipe.yaml")
+    assert after["stages"]["features"]["tiles_computed"] == 0
+    np.testing.assert_array_equal(read_raster(out / "classes.tif"), expected)
+    assert before["format_version"] == 1 and before.keys() <= after.keys()
+    assert [c["map_pixels"] for c in before["classes"]] == [c["map_pixels"] for c in after["classes"]]
+    tiledclass.run(out / "recipe.yaml", until="features", fresh=True)
+    xarray.testing.assert_allclose(xarray.open_zarr(out / "features.zarr").features, cube, atol=1e-4)
+    if table is not None:
+        xarray.testing.assert_allclose(xarray.open_zarr(out / "objects.zarr").features, table, atol=1e-4)
+
+
+def test_files_from_a_newer_release_are_refused_and_left_alone(stored):
+    out = stored / "pixels"
+    header, arrays = load_archive(out / "model.npz")
+    save_archive(out / "model.npz", header | {"format_version": 2}, arrays)
+    with pytest.raises(InputError, match=r"model.npz has format version 2, from a newer tiledclass.*Upgrade"):
+        tiledclass.load_model(out / "model.npz")
+    for file in (out / "features.zarr/.zattrs", out / "metrics.json"):
+        original = file.read_text()
+        file.write_text('{"format_version": 2}')
+        assert "from a newer tiledclass" in call("run", out / "recipe.yaml", "--fresh", status=2).stderr
+        assert file.read_text() == '{"format_version": 2}'
+        file.write_text(original)
