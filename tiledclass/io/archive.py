@@ -1,8 +1,8 @@
 """Arrays and JSON in one .npz file, without pickle. Zip checksums reveal damage."""
 
-import io
 import json
 import math
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from tiledclass.io.files import replacing
 
 Archive = tuple[dict[str, Any], dict[str, np.ndarray]]
 DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, SyntaxError, TypeError, zipfile.BadZipFile, zlib.error)
+_AS_JSON = str.maketrans("'()", '"[]')
 
 
 class TooLarge(ValueError):
@@ -42,14 +43,14 @@ def load_archive(path: Path, limit: float = math.inf) -> Archive:
 
 
 def _read(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
+    """Not numpy's reader: it parses the header with `ast`, which in Python 3.11 fails at random among threads."""
     with archive.open(entry) as stream:
-        data = io.BytesIO(stream.read(entry.file_size))
-    first = np.lib.format.read_magic(data) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(data)
-    if math.prod(shape) * max(dtype.itemsize, 1) > entry.file_size:  # numpy would allocate it before reading
-        raise ValueError(f"{entry.filename} claims more values than it holds")
-    data.seek(0)
-    return np.lib.format.read_array(data, allow_pickle=False)
+        width = 2 if np.lib.format.read_magic(stream) == (1, 0) else 4
+        literal = stream.read(min(int.from_bytes(stream.read(width), "little"), 2**14)).decode("latin-1")
+        data = bytearray(stream.read(entry.file_size))
+    header = json.loads(re.sub(r", *(?=[]}])", "", literal.translate(_AS_JSON)).replace("False", "false"))
+    # frombuffer refuses objects, and reshape a header that claims more values than there are.
+    return np.frombuffer(data, np.lib.format.descr_to_dtype(header["descr"])).reshape(header["shape"])
 
 
 def recall(path: Path, key: str) -> Archive | None:
