@@ -6,7 +6,7 @@ that a window lacks adds exactly 0, so no window depends on its neighbours in th
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -16,6 +16,7 @@ from tiledclass.jit import compile_now
 from tiledclass.simd import LANES, fma, if_greater, load, log, sliding_counts, splat, store
 
 U = np.uint64
+COLUMNS = 256
 ROUNDER = 1.5 * 2**23
 
 
@@ -28,12 +29,37 @@ def _weights(levels: int) -> np.ndarray:
 
 
 def average(levels: int, directions: Sequence[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
-    """As PapersMeasures.average."""
-    total = np.zeros((shape[0], 6, -(-shape[1] // LANES) * LANES), np.float32)
-    for codes in directions:
-        _add(codes, _weights(levels), codes.shape[1] - shape[1] + 1, total)
-    _divide(total)
-    return total.transpose(1, 0, 2)[..., : shape[1]]
+    """As PapersMeasures.average, but of any size."""
+    out = np.empty((6, *shape), np.float32)
+    _average(tuple(directions), _weights(levels), out)
+    return out
+
+
+@compile_now
+def _average(directions: tuple[np.ndarray, ...], weights: np.ndarray, out: np.ndarray) -> None:
+    """Blocks keep the sums in the cache. They are cut here, as threads lose the GIL at every return to Python."""
+    _, height, width = out.shape
+    rows = 9 * (directions[0].shape[0] - height + 1)
+    for top in range(0, height, rows):
+        for left in range(0, width, COLUMNS):
+            tall, wide = min(rows, height - top), min(COLUMNS, width - left)
+            total = np.zeros((tall, 6, -(-wide // LANES) * LANES), np.float32)
+            for codes in directions:
+                down, across = codes.shape[0] - height, codes.shape[1] - width
+                block = np.empty((tall + down, wide + across), np.uint16)
+                for y in range(len(block)):
+                    _copy(codes[top + y, left:], block[y])
+                _add(block, weights, across + 1, total)
+            _divide(total)
+            for y in range(tall):
+                for m in range(6):
+                    _copy(total[y, m], out[m, top + y, left : left + wide])
+
+
+@partial(compile_now, forceinline=True)
+def _copy(source: np.ndarray, row: np.ndarray) -> None:
+    for x in range(row.size):  # numba's slice assignment is several times slower
+        row[x] = source[x]
 
 
 @compile_now

@@ -77,9 +77,11 @@ class Haralick(PixelFeature):
         groups = [self.directions] if self.average else [[angle] for angle in self.directions]
         # Blocks keep the window sums in the cache; more levels need more of it for the histograms.
         rows, columns = 9 * self.window, COLUMNS
+        papers = PapersMeasures(self.levels, self.window)
         if self.levels > 32:
             rows, columns = max(rows, 512), columns // 2
-        papers = PapersMeasures(self.levels)
+        elif papers.few_levels and set(self.measures) <= set(PAPERS):  # that kernel cuts its own blocks
+            rows, columns = 4 * rows, 4 * columns
         for y in range(0, out.shape[1], rows):
             for x in range(0, out.shape[2], columns):
                 block = grey[y : y + rows + self.window - 1, x : x + columns + self.window - 1].copy()

@@ -99,18 +99,18 @@ class PapersMeasures:
     asm = ΣP², contrast = Σ(i-j)²P, correlation = cov / σ², entropy = -ΣP ln P, homogeneity = ΣP / (1 + (i-j)²).
     """
 
-    def __init__(self, levels: int) -> None:
+    def __init__(self, levels: int, window: int) -> None:
         self.levels, self._sums = levels, np.empty(0, np.int64)
+        self.few_levels = levels <= 10 and window < 128  # the codes fit a 64-bit set, and the sums a float32
 
     def average(self, directions: Sequence[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
-        """The five, then how many directions have a pair, from each direction's codes. At most COLUMNS wide."""
-        boxes = [(codes.shape[0] - shape[0] + 1, codes.shape[1] - shape[1] + 1) for codes in directions]
-        most = max(height * width for height, width in boxes)
-        if self.levels <= 10 and most < 2**14:  # the codes fit a 64-bit set, and the sums a float32
+        """The five, then how many directions have a pair, from their codes. Many levels need blocks of COLUMNS."""
+        if self.few_levels:
             from tiledclass.features import few_levels
 
             return few_levels.average(self.levels, directions, shape)
-        tables = _tables(self.levels, most)
+        boxes = [(codes.shape[0] - shape[0] + 1, codes.shape[1] - shape[1] + 1) for codes in directions]
+        tables = _tables(self.levels, max(height * width for height, width in boxes))
         layers = (len(directions), len(tables.box) + len(tables.steps), *shape)
         if self._sums.size < np.prod(layers):
             self._sums = np.empty(np.prod(layers), np.int64)

@@ -33,6 +33,21 @@ def lowest_by_class(labels: np.ndarray, keys: np.ndarray, most: np.ndarray) -> n
     return np.concatenate([own[lowest(keys[own], int(n))] for own, n in zip(members, most, strict=True)])
 
 
+def lowest_patches(keys: np.ndarray, patch: np.ndarray) -> np.ndarray:
+    """Indices of the pixels to validate on, given each one's patch: whole patches, by key, until there are enough."""
+    order = np.argsort(keys)
+    last = np.searchsorted(np.bincount(patch, minlength=len(keys))[order].cumsum(), VALIDATION_PIXELS)
+    return np.flatnonzero((keys <= keys[order[min(last, len(keys) - 1)]])[patch])
+
+
+def pool_patches(points: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """The validation pixels of two areas together. The client does this alone, so it first drops what cannot stay."""
+    if len(points) >= VALIDATION_PIXELS:
+        more = more.compress(more["key"] <= points["key"].max())
+    points = np.concatenate([points, more])
+    return points.take(lowest(points["key"], VALIDATION_PIXELS))
+
+
 def quotas(sizes: np.ndarray, total: int) -> np.ndarray:
     """Share samples by the square root of class size: between equal shares and true proportions."""
     if sizes.sum() <= total:

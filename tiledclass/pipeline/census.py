@@ -15,7 +15,7 @@ from tiledclass.io.legend import MapClass, find_class
 from tiledclass.io.scene import Scene
 from tiledclass.io.shapes import CONFLICT, Shapes
 from tiledclass.learn import sampling
-from tiledclass.learn.sampling import PATCH, POINT, VALIDATION_PIXELS, position_hash
+from tiledclass.learn.sampling import PATCH, POINT, position_hash
 from tiledclass.pipeline.job import Job, Site
 from tiledclass.pipeline.plan import Plan
 from tiledclass.tiling.tiles import Box
@@ -137,9 +137,9 @@ def _count(job: Job, grounds: Sequence[Ground], classes: int, most: int) -> Arch
             dropped["pixels where classes overlap"] += found["conflicts"]
             for fate, parts in enumerate(found["parts"]):
                 fates[parts] = np.minimum(fates[parts], fate)
-            samples, points = (np.concatenate([samples, found["samples"]]), np.concatenate([points, found["points"]]))
-            samples = samples[sampling.lowest_by_class(samples["label"], samples["key"], limits)]
-            points = points[sampling.lowest(points["key"], VALIDATION_PIXELS)]
+            samples = np.concatenate([samples, found["samples"]])
+            samples = samples.take(sampling.lowest_by_class(samples["label"], samples["key"], limits))
+            points = sampling.pool_patches(points, found["points"])
         if isinstance(source, Shapes):
             np.add.at(shapes, (ground.classes[source.labels], fates), 1)
     samples = samples[sampling.draw(samples, pixels[:, 0], most)]
@@ -168,12 +168,12 @@ def _count_block(shared: tuple[Ground, np.ndarray], block: Box) -> dict[str, Any
     keys = ground.keys(block, y, x)
     drawn = sampling.lowest_by_class(ground.classes[index[y, x]], keys, limits)
     rows, columns = np.mgrid[block.thinned(PATCH).within(Box(0, 0, 0, 0))]
-    patch_keys = position_hash(ground.number, rows, columns, ground.seed + 2)[y // PATCH, x // PATCH]
-    held = sampling.lowest(patch_keys, VALIDATION_PIXELS)
+    patch_keys, patch = position_hash(ground.number, rows, columns, ground.seed + 2), (y // PATCH, x // PATCH)
+    held = sampling.lowest_patches(patch_keys.ravel(), patch[0] * patch_keys.shape[1] + patch[1])
     return {
         "pixels": np.column_stack([np.bincount(ground.classes[index[side]], minlength=len(limits)) for side in sides]),
         "conflicts": int((index == CONFLICT).sum()),
         "parts": [np.flatnonzero(np.bincount(parts[side & (parts >= 0)])) for side in sides],
         "samples": ground.points(block, y[drawn], x[drawn], index, parts, keys[drawn]),
-        "points": ground.points(block, y[held], x[held], index, parts, patch_keys[held]),
+        "points": ground.points(block, y[held], x[held], index, parts, patch_keys[patch[0][held], patch[1][held]]),
     }
