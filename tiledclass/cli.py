@@ -13,7 +13,7 @@ import typer
 from typer import Argument, Option
 
 from tiledclass.errors import InputError, RunError
-from tiledclass.tiling.progress import duration, showing_progress
+from tiledclass.tiling.progress import showing_progress
 from tiledclass.version import __version__
 
 app = typer.Typer(
@@ -84,10 +84,9 @@ def _run(recipe: Any, source: Any, until: Any = None, fresh: bool = False) -> No
 
 
 def _show_batch(rows: list[dict[str, Any]]) -> None:
-    from tiledclass.report.text import table
+    from tiledclass.report.text import batch_text
 
-    cells = [[row["scene"], row["state"], duration(row["seconds"]), row["cause"] or row["output"]] for row in rows]
-    print(table(["scene", "state", "time", "output, or cause"], cells, left=(0, 1, 3)))
+    print(batch_text(rows))
     if failed := sum(row["state"] != "done" for row in rows):
         raise RunError(
             f"{failed} of {len(rows)} scenes failed. Mend them and run the same command again: finished work is kept."
@@ -255,20 +254,9 @@ def compare(
     )
     loaded = [_load(recipe, overrides) for recipe in recipes]
     from tiledclass.pipeline.compare import compare_recipes
-    from tiledclass.report.text import decimal, percent, table
+    from tiledclass.report.text import comparison_text
 
-    rows = compare_recipes(loaded, folder := Path(loaded[0][0].output), fresh)
-    cells = [
-        [
-            r["recipe"],
-            percent(r["overall_accuracy"]),
-            decimal(r["kappa"]),
-            decimal(r["macro_f1"]),
-            duration(r["seconds"]),
-        ]
-        for r in rows
-    ]
-    print(table(["recipe", "accuracy", "kappa", "macro F1", "time"], cells))
+    print(comparison_text(compare_recipes(loaded, folder := Path(loaded[0][0].output), fresh)))
     print(f"\nReport: {folder / 'compare.html'}")
 
 

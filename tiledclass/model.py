@@ -1,5 +1,6 @@
 """A trained model: all that turns a scene into a map, and its file."""
 
+import threading
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -23,6 +24,7 @@ from tiledclass.spec import MAX_CLASSES, Spec, absolute
 from tiledclass.version import MODEL_FORMAT, refuse_newer
 
 MAX_BYTES = 512 * 2**20
+_loading = threading.Lock()
 
 
 class Origin(Spec):
@@ -182,7 +184,8 @@ class ModelFile:
         return cls(path, vote_key(model))
 
     def load(self) -> Model:
-        return _load_once(self)
+        with _loading:
+            return _load_once(self)
 
 
 @lru_cache(maxsize=2)

@@ -113,6 +113,8 @@ def _file_path(value: Any, info: ValidationInfo) -> str:
 FilePath = Annotated[str, BeforeValidator(_file_path)]
 # Marks a list that may be written as its only item.
 OneOrMore = BeforeValidator(as_list)
+# YAML reads a name such as 2024 as a number.
+AsText = BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)
 Window = Annotated[int, Field(ge=3), AfterValidator(_odd)]
 Positive = Annotated[float, Field(gt=0, le=1e12)]
 Fraction = Annotated[float, Field(ge=0, le=1)]

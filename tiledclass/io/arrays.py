@@ -14,6 +14,7 @@ import rasterio
 from affine import Affine
 
 from tiledclass.errors import InputError
+from tiledclass.io.class_rasters import NAMES_TAG
 from tiledclass.io.grid import Grid
 from tiledclass.tiling.tiles import Box, Tiling
 
@@ -57,7 +58,7 @@ def _write_array(array: Any, path: str) -> str:
     with rasterio.open(path, "w", "GTiff", tiled=True, photometric="minisblack", BIGTIFF="IF_SAFER", **profile) as out:
         if not isinstance(names, str) and len(names) == out.count:
             out.descriptions = [str(name) for name in names]
-        out.update_tags(**{key: tags[key] for key in ["CLASS_NAMES"] if key in tags})
+        out.update_tags(**{key: tags[key] for key in [NAMES_TAG] if key in tags})
         for block in Tiling(out.height, out.width, 2048):
             out.write(array[:, block.top : block.bottom, block.left : block.right].values, window=block.window)
     return path

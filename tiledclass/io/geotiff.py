@@ -25,10 +25,6 @@ from tiledclass.tiling.tiles import Box
 BLOCK = 512
 
 
-def rgb(color: str) -> tuple[int, ...]:
-    return tuple(bytes.fromhex(color[1:]))
-
-
 @contextmanager
 def gdal_writing(path: Path, errors: tuple[type[BaseException], ...]) -> Iterator[None]:
     """GDAL does not say why a write failed, so look at the disk before the partial files go."""
@@ -86,7 +82,7 @@ def dress_classes(dataset: Any, legend: Sequence[MapClass]) -> None:
     dataset.set_band_description(1, "class")
     dataset.update_tags(**{NAMES_TAG: json.dumps({entry.code: entry.name for entry in legend}, ensure_ascii=False)})
     if dataset.dtypes[0] != "int32":  # TIFF has no colour table for it
-        dataset.write_colormap(1, {entry.code: (*rgb(entry.color), 255) for entry in legend})
+        dataset.write_colormap(1, {entry.code: (*entry.rgb, 255) for entry in legend})
 
 
 def write_category_names(path: Path, legend: Sequence[MapClass]) -> None:
@@ -105,7 +101,7 @@ def write_category_names(path: Path, legend: Sequence[MapClass]) -> None:
             SubElement(definition, tag).text = str(text)
     for index, entry in enumerate(legend):
         row = SubElement(table, "Row", index=str(index))
-        for value in (entry.code, entry.name, *rgb(entry.color)):
+        for value in (entry.code, entry.name, *entry.rgb):
             SubElement(row, "F").text = str(value)
     _write_xml(path, root)
 

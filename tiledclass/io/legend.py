@@ -46,6 +46,10 @@ class MapClass(Spec):
     color: Annotated[str, Field(pattern=r"^#[0-9a-f]{6}$")]
     value: int | str  # in the labels
 
+    @property
+    def rgb(self) -> tuple[int, ...]:
+        return tuple(bytes.fromhex(self.color[1:]))
+
 
 def build_legend(
     values: Iterable[Value], styles: Mapping[str, ClassStyle], colors: Mapping[Value, str], names: Mapping[Value, str]

@@ -3,13 +3,9 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, Field
 
-from tiledclass.spec import BandList, FilePath, OneOrMore, Spec
-
-
-def _text(value: Any) -> Any:
-    return str(value) if isinstance(value, int | float) else value
+from tiledclass.spec import AsText, BandList, FilePath, OneOrMore, Spec
 
 
 def _color(value: str) -> str:
@@ -30,17 +26,17 @@ def _band_names(bands: Any) -> Any:
     return bands
 
 
-Name = Annotated[str, BeforeValidator(_text)]
+Name = Annotated[str, AsText]
 AnyNumber = Annotated[float, Field(allow_inf_nan=True)]
 
 
-class Source(Spec):
+class PathBlock(Spec):
     @classmethod
     def shorthand(cls, value: Any) -> Any:
         return value if isinstance(value, dict | Spec) else {"path": value}
 
 
-class SceneSettings(Source):
+class SceneSettings(PathBlock):
     """The scene. A bare path stands for `path`."""
 
     path: Annotated[list[FilePath], OneOrMore, Field(min_length=1, max_length=1000)]
@@ -65,7 +61,7 @@ class SceneSettings(Source):
     """`[column, row, width, height]`: crop the scene, and all outputs, to these pixels."""
 
 
-class LabelSource(Source):
+class LabelSource(PathBlock):
     path: FilePath | None = None
     """Polygons, lines or points, a CSV of points, or a class raster."""
     field: Name | None = None

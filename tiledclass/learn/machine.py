@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
+from pydantic import TypeAdapter
 from scipy import sparse
 
 from tiledclass.learn.classifier import Classifier, batches, leads
@@ -146,8 +147,6 @@ class Machine(Classifier):
     @classmethod
     def restore(cls, scaling: Scaling, classes: int, settings: dict[str, Any], arrays: dict[str, Any]) -> Self:
         """Raises ValueError unless the parts fit together: the compiled loops check no bounds."""
-        from pydantic import TypeAdapter
-
         terms, pairwise = (TypeAdapter(list[Term]).validate_python(settings["terms"]), bool(settings["pairwise"]))
         vectors, intercepts = arrays["vectors"].astype(float), arrays["intercepts"].astype(float)
         count = classes * (classes - 1) // 2 if pairwise else classes

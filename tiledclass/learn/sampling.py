@@ -37,7 +37,7 @@ def lowest_patches(keys: np.ndarray, patch: np.ndarray) -> np.ndarray:
     """Indices of the pixels to validate on, given each one's patch: whole patches, by key, until there are enough."""
     order = np.argsort(keys)
     last = np.searchsorted(np.bincount(patch, minlength=len(keys))[order].cumsum(), VALIDATION_PIXELS)
-    return np.flatnonzero((keys <= keys[order[min(last, len(keys) - 1)]])[patch])
+    return np.flatnonzero((keys <= keys[order[min(int(last), len(keys) - 1)]])[patch])
 
 
 def pool_patches(points: np.ndarray, more: np.ndarray) -> np.ndarray:

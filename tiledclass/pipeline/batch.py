@@ -25,7 +25,7 @@ from tiledclass.pipeline.reporting import blank_metrics, write_metrics, write_re
 from tiledclass.pipeline.segmenting import segment
 from tiledclass.pipeline.sizing import Workload
 from tiledclass.pipeline.survey import Survey, survey
-from tiledclass.pipeline.writing import MAP_FILES, OBJECT_FILES
+from tiledclass.pipeline.writing import output_names
 from tiledclass.recipe.loading import validate
 from tiledclass.report.accuracy import accuracy
 from tiledclass.spec import absolute
@@ -157,8 +157,7 @@ def _map_scene(
     design, store = model.design, bool(batch.compute.store_cube)
     with collect_warnings() as warnings:
         scene = open_like(settings, design.stack.bands, design.origin)
-        names = [name for name in MAP_FILES if name != "classes.qml"] + ["features.zarr"] * store
-        folder.check(names + list(OBJECT_FILES if design.segmentation else ()), scene.files)
+        folder.check(output_names(bool(design.segmentation), store), scene.files)
         if store:
             Workload(scene, design.stack, 0).check_disk(folder)
         with working_in(folder, batch.compute, scene.files, batch.engine, folder.path.name) as job:

@@ -10,6 +10,7 @@ import numpy as np
 from tiledclass.errors import InputError, listing, warn
 from tiledclass.features.stack import FeatureStack
 from tiledclass.io.files import fingerprint
+from tiledclass.io.shelf import Shelf
 from tiledclass.io.store import Store
 from tiledclass.io.zarr_metadata import TABLE_ROWS, read_table, write_table
 from tiledclass.learn import sampling
@@ -21,7 +22,7 @@ from tiledclass.pipeline.census import Census, Ground
 from tiledclass.pipeline.cube import Cube, values_at
 from tiledclass.pipeline.job import Job, Site
 from tiledclass.pipeline.plan import Plan
-from tiledclass.pipeline.segmenting import Segments, Shelf
+from tiledclass.pipeline.segmenting import Segments
 from tiledclass.tiling.tiles import Box, Tiling
 
 

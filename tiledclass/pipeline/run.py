@@ -15,7 +15,7 @@ from tiledclass.pipeline.plan import Plan, make_plan
 from tiledclass.pipeline.reporting import blank_metrics, write_metrics, write_report
 from tiledclass.pipeline.resolved import write_resolved
 from tiledclass.pipeline.training import Prepared, Trained, compute_features, inspect, train_model
-from tiledclass.pipeline.writing import MAP_FILES, OBJECT_FILES
+from tiledclass.pipeline.writing import output_names
 from tiledclass.recipe.loading import Source
 from tiledclass.recipe.schema import Recipe
 from tiledclass.report.accuracy import accuracy
@@ -25,8 +25,7 @@ Until = Literal["features", "train"] | None
 
 
 def check_outputs(plan: Plan) -> None:
-    names = [name for name in MAP_FILES if name != "classes.qml"] + ["model.npz"] + ["features.zarr"] * plan.stores_cube
-    plan.folder.check(names + list(OBJECT_FILES if plan.recipe.segmentation else ()), plan.inputs)
+    plan.folder.check(["model.npz", *output_names(bool(plan.recipe.segmentation), plan.stores_cube)], plan.inputs)
 
 
 def run_recipe(

@@ -1,16 +1,16 @@
 """Segmenting a whole scene: cut each tile into pieces, join and merge them, then renumber each tile."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tiledclass.errors import InputError, RunError
+from tiledclass.errors import InputError
 from tiledclass.features.stack import FeatureStack
-from tiledclass.io.archive import Archive, recall, remember
+from tiledclass.io.archive import Archive
 from tiledclass.io.files import fingerprint
 from tiledclass.io.scene import Scene
+from tiledclass.io.shelf import Shelf
 from tiledclass.io.store import Store
 from tiledclass.objects.borsotti import criterion, segment_array
 from tiledclass.objects.colors import ColorSpace
@@ -29,28 +29,6 @@ WINDOW, WINDOWS = 256, 4  # what the search for parameters looks at
 class Segments:
     store: Store  # objects from 1, 0 where invalid
     sizes: np.ndarray
-
-
-@dataclass(frozen=True)
-class Shelf:
-    """Arrays that tasks keep for each tile."""
-
-    folder: Path
-    key: str
-
-    def _place(self, tile: Box) -> tuple[Path, str]:
-        return self.folder / f"{tile.top}.{tile.left}.npz", f"{self.key} {tile}"
-
-    def has(self, tile: Box) -> bool:
-        return recall(*self._place(tile)) is not None
-
-    def put(self, tile: Box, arrays: dict[str, np.ndarray]) -> None:
-        remember(*self._place(tile), {}, arrays)
-
-    def get(self, tile: Box) -> dict[str, np.ndarray]:
-        if (found := recall(*self._place(tile))) is None:
-            raise RunError(f"{self._place(tile)[0]} was damaged during the run. Run the same command again to mend it.")
-        return found[1]
 
 
 def choose_parameters(

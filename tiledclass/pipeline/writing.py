@@ -14,15 +14,16 @@ from tiledclass.io.folder import WORK, remove
 from tiledclass.io.geotiff import dress_classes, write_category_names, write_cog, write_qgis_style
 from tiledclass.io.grid import Grid
 from tiledclass.io.legend import MapClass, map_type
+from tiledclass.io.shelf import Shelf
 from tiledclass.io.store import Store
 from tiledclass.learn.smoothing import CERTAIN, INVALID
 from tiledclass.pipeline.job import Job, Site
 from tiledclass.pipeline.objects import object_blocks
-from tiledclass.pipeline.segmenting import Segments, Shelf
+from tiledclass.pipeline.segmenting import Segments
 from tiledclass.pipeline.survey import preview_stride
 from tiledclass.tiling.tiles import Box
 
-MAP_FILES = ("classes.tif", "classes.tif.aux.xml", "classes.qml", "confidence.tif", "metrics.json", "report.html")
+MAP_FILES = ("classes.tif", "classes.tif.aux.xml", "confidence.tif", "metrics.json", "report.html")
 OBJECT_FILES = ("segments.tif", "objects.gpkg", "objects.zarr")
 NO_CONFIDENCE = 255
 Arrays = dict[str, np.ndarray]
@@ -33,6 +34,11 @@ class Written:
     areas: np.ndarray  # pixels of each class
     classes: np.ndarray  # previews
     confidence: np.ndarray
+
+
+def output_names(objects: bool, cube: bool) -> list[str]:
+    """What mapping a scene must be free to write. A `classes.qml` of the user's is left alone instead."""
+    return [*MAP_FILES, *OBJECT_FILES * objects, *["features.zarr"] * cube]
 
 
 def write_map(

@@ -8,7 +8,6 @@ import numpy as np
 from PIL import Image
 
 from tiledclass.features.base import usual_range
-from tiledclass.io.geotiff import rgb
 from tiledclass.io.legend import MapClass
 
 BLANK = (236, 236, 232)
@@ -54,7 +53,7 @@ def photo(pixels: np.ndarray) -> str:
 
 
 def class_picture(indices: np.ndarray, legend: Sequence[MapClass]) -> str:
-    colors = np.array([BLANK, *(rgb(entry.color) for entry in legend)], np.uint8)
+    colors = np.array([BLANK, *(entry.rgb for entry in legend)], np.uint8)
     if len(colors) > 256:
         return _address(Image.fromarray(colors[indices + 1]), "png")
     image = Image.fromarray((indices + 1).astype(np.uint8))

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from tiledclass.tiling.progress import duration
+
 
 def percent(value: float | None) -> str:
     return "-" if value is None else f"{100 * value:.1f}%"
@@ -65,6 +67,25 @@ def accuracy_text(metrics: dict[str, Any], confusion: bool = False) -> str:
         rows = [[d["name"], d["reference"], d["found"], d["mapped"], d["false"]] for d in found]
         parts.append(table(["class", "footprints", "found", "objects", "false"], rows))
     return "\n\n".join(parts)
+
+
+def batch_text(scenes: Sequence[dict[str, Any]]) -> str:
+    rows = [[own["scene"], own["state"], duration(own["seconds"]), own["cause"] or own["output"]] for own in scenes]
+    return table(["scene", "state", "time", "output, or cause"], rows, left=(0, 1, 3))
+
+
+def comparison_text(runs: Sequence[dict[str, Any]]) -> str:
+    rows = [
+        [
+            r["recipe"],
+            percent(r["overall_accuracy"]),
+            decimal(r["kappa"]),
+            decimal(r["macro_f1"]),
+            duration(r["seconds"]),
+        ]
+        for r in runs
+    ]
+    return table(["recipe", "accuracy", "kappa", "macro F1", "time"], rows)
 
 
 def mapped_area(entry: dict[str, Any]) -> str:

@@ -80,7 +80,7 @@ def _local_cluster(cores: int, scratch: Path) -> Any:
 
     # Left to itself, Dask names in-process addresses after the route to a public DNS server.
     inproc.global_manager._ip = "127.0.0.1"
-    return distributed.LocalCluster(
+    cluster: Any = distributed.LocalCluster(
         processes=False,
         n_workers=1,
         threads_per_worker=cores,
@@ -92,6 +92,14 @@ def _local_cluster(cores: int, scratch: Path) -> Any:
         worker_dashboard_address=LOOPBACK,
         scheduler_kwargs={"dashboard": False},
     )
+    cluster.loop.asyncio_loop.set_exception_handler(_unless_timeout)
+    return cluster
+
+
+def _unless_timeout(loop: Any, context: dict[str, Any]) -> None:
+    """A timer of Dask's that runs out just as the cluster closes would print an error after a good run."""
+    if not isinstance(context.get("exception"), TimeoutError):
+        loop.default_exception_handler(context)
 
 
 def _written_address(file: Path) -> Any:

@@ -3,9 +3,9 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from tiledclass.spec import FilePath, OneOrMore, Spec
+from tiledclass.spec import AsText, FilePath, OneOrMore, Spec
 
 LOOPBACK = "127.0.0.1:0"
 
@@ -28,9 +28,8 @@ def _duration(text: str) -> str:
     return text
 
 
-_AsText = BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)
-Text = Annotated[str, _AsText, AfterValidator(_one_line)]
-Memory = Annotated[str, _AsText, AfterValidator(_amount)]
+Text = Annotated[str, AsText, AfterValidator(_one_line)]
+Memory = Annotated[str, AsText, AfterValidator(_amount)]
 
 
 class JobQueue(Spec):
@@ -48,7 +47,7 @@ class JobQueue(Spec):
     """Memory of each job."""
     processes: Annotated[int, Field(ge=1, le=4096)] | None = None
     """Worker processes in each job. Default: one for each four cores."""
-    walltime: Annotated[str, _AsText, AfterValidator(_duration)] = "04:00:00"
+    walltime: Annotated[str, AsText, AfterValidator(_duration)] = "04:00:00"
     """Time limit of each job."""
     queue: Text | None = None
     """Queue or partition."""
