@@ -19,7 +19,8 @@ def test_demo(tmp_path):
     out = tmp_path / "tiledclass-demo/out"
     assert "Overall accuracy" in done.stdout and str(out / "classes.tif") in done.stdout
     assert "features: done" in done.stderr and "Warning:" not in done.stderr
-    assert json.loads((out / "metrics.json").read_text())["overall_accuracy"] > 0.7
+    metrics = json.loads((out / "metrics.json").read_text())
+    assert metrics["overall_accuracy"] > 0.7 and all(entry["map_pixels"] for entry in metrics["classes"])
     assert {"confidence.tif", "features.zarr", "model.npz", "recipe.yaml", "report.html"} < {
         p.name for p in out.iterdir()
     }
@@ -196,6 +197,7 @@ def test_a_local_run_stays_on_loopback_and_needs_no_writable_home_or_package(fie
         except (psutil.Error, subprocess.TimeoutExpired):
             continue
     subprocess.run(["chmod", "-R", "u+w", site, home], check=True)
-    assert (fields.map() == fields.truth).mean() > 0.95, process.stderr.read()
+    assert (said := process.stderr.read()).count("compiling kernels") == 1, said
+    assert (fields.map() == fields.truth).mean() > 0.95
     assert addresses == {"127.0.0.1"}
     assert not list(site.rglob("*.nbi")) and not list(home.iterdir())

@@ -32,7 +32,7 @@ class Until(StrEnum):
 
 
 RecipePath = Annotated[
-    str | None, Argument(metavar="[RECIPE]", help="A YAML recipe. Not needed with --scene and --labels.")
+    str | None, Argument(metavar="RECIPE", help="A YAML recipe. Not needed with --scene and --labels.")
 ]
 Scenes = Annotated[
     list[str] | None, Option("--scene", metavar="PATH", help="Image, product folder or zip. Repeat for band files.")
@@ -109,7 +109,7 @@ def _options(
 
 
 @app.command()
-def demo(folder: Annotated[str, Argument(metavar="[DIR]", help="Where to put it.")] = "tiledclass-demo") -> None:
+def demo(folder: Annotated[str, Argument(metavar="DIR", help="Where to put it.")] = "tiledclass-demo") -> None:
     """Map the bundled Landsat scene of Raleigh."""
     from tiledclass.pipeline.starter import write_demo
     from tiledclass.spec import absolute
@@ -119,7 +119,7 @@ def demo(folder: Annotated[str, Argument(metavar="[DIR]", help="Where to put it.
 
 @app.command()
 def init(
-    scene: Annotated[list[str], Argument(metavar="SCENE...", help="Image, product folder or zip, or its band files.")],
+    scene: Annotated[list[str], Argument(metavar="SCENE", help="Image, product folder or zip, or its band files.")],
     labels: Annotated[str, Argument(metavar="LABELS", help="Polygons, points or a class raster.")],
     field: Annotated[str | None, Option(metavar="NAME", help="The labels' field that holds the class.")] = None,
     settings: Settings = None,
@@ -178,7 +178,7 @@ def run(
 @app.command()
 def predict(
     model: Annotated[str, Argument(metavar="MODEL", help="A run's model.npz.")],
-    scenes: Annotated[list[str], Argument(metavar="SCENE...", help="Scenes, globs, or a .txt file that lists them.")],
+    scenes: Annotated[list[str], Argument(metavar="SCENE", help="Scenes, globs, or a .txt file that lists them.")],
     output: Annotated[str, Option("--output", "-o", metavar="DIR", help="Each scene gets a folder in it.")],
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -234,9 +234,7 @@ def assess(
 
 @app.command()
 def compare(
-    recipes: Annotated[
-        list[str], Argument(metavar="RECIPE...", help="The first one's labels and validation serve all.")
-    ],
+    recipes: Annotated[list[str], Argument(metavar="RECIPE", help="The first one's labels and validation serve all.")],
     scene: Scenes = None,
     labels: LabelPath = None,
     validation: Validation = None,

@@ -2,9 +2,31 @@
 
 import threading
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
+from tiledclass.errors import log
+
 _lock = threading.Lock()
+
+
+@cache
+def _explain_first_compile() -> None:
+    """The wait would otherwise look like a slow stage."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        told = False
+
+        def on_start(self, compiling: Any) -> None:
+            if not self.told and compiling.data["dispatcher"].py_func.__module__.startswith("tiledclass."):
+                self.told = True
+                log.info("compiling kernels for this CPU; later runs reuse them")
+
+        def on_end(self, compiling: Any) -> None:
+            pass
+
+    event.register("numba:compile", Listener())
 
 
 def compile_now(function: Callable[..., Any], **options: Any) -> Any:
@@ -15,6 +37,7 @@ def compile_now(function: Callable[..., Any], **options: Any) -> Any:
     """
     import numba
 
+    _explain_first_compile()
     options = {"nogil": True, "error_model": "numpy", **options}
     try:
         return numba.njit(cache=True, **options)(function)

@@ -16,8 +16,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tiledclass.errors import InputError
-from tiledclass.learn.sampling import lowest_by_class
-from tiledclass.learn.search import Fold
+from tiledclass.learn.sampling import thin
+from tiledclass.learn.search import Trial
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.learn.training import Lesson
 
@@ -117,17 +117,17 @@ class SVM(ClassifierMixin, BaseEstimator):
             raise InputError(f"The composite kernel needs spectral_columns: some, not all, of 0 to {width - 1}.")
         return ["spectral" if column in spectral else "spatial" for column in range(width)]
 
-    def _trial(self, labels: np.ndarray, groups: Any) -> tuple[np.ndarray, list[Fold]]:
+    def _trial(self, labels: np.ndarray, groups: Any) -> Trial:
         keys = np.random.default_rng(self.random_state).permutation(len(labels))
-        shares = np.ceil(np.bincount(labels) * min(1, self.search_samples / len(labels)))
-        chosen = np.sort(lowest_by_class(labels, keys, shares))
+        chosen = thin(labels, keys, self.search_samples)
         groups = None if groups is None else np.asarray(groups)[chosen]
-        count = min(self.folds, np.bincount(labels[chosen]).max(), len(chosen if groups is None else set(groups)))
+        independent = len(chosen if groups is None else set(groups))
+        count = min(self.folds, np.bincount(labels[chosen]).max(), independent)
         if count < 2:
-            return chosen, []
+            return Trial(chosen, [], independent)
         kind = StratifiedKFold if groups is None else StratifiedGroupKFold
         splitter = kind(count, shuffle=True, random_state=self.random_state)
-        return chosen, list(splitter.split(chosen, labels[chosen], groups))
+        return Trial(chosen, list(splitter.split(chosen, labels[chosen], groups)), independent)
 
     def _map(self, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
         with ThreadPoolExecutor(effective_n_jobs(self.n_jobs)) as pool:

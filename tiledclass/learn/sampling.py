@@ -69,5 +69,16 @@ def draw(points: np.ndarray, sizes: np.ndarray, total: int) -> np.ndarray:
     return np.sort(lowest_by_class(points["label"], points["key"], np.maximum(quotas(sizes, total), 1)))
 
 
+def thin(labels: np.ndarray, keys: np.ndarray, most: int) -> np.ndarray:
+    """Indices of about `most` samples, with the classes in their present proportions."""
+    return np.sort(lowest_by_class(labels, keys, np.ceil(np.bincount(labels) * min(1, most / len(labels)))))
+
+
+def count_patches(points: np.ndarray) -> int:
+    """How many separate spots the points come from, counting each class on its own."""
+    places = np.column_stack([points["scene"], points["label"], points["y"] // PATCH, points["x"] // PATCH])
+    return len(np.unique(places, axis=0))
+
+
 def in_order(points: np.ndarray) -> np.ndarray:
     return points[np.lexsort((points["x"], points["y"], points["scene"]))]

@@ -4,7 +4,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,18 @@ from tiledclass.learn.solver import fit_svc
 Mapper = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
 Fold = tuple[np.ndarray, np.ndarray]
 
-# What a cell must gain for each octave that it lies from the usual one, over the root of the sample count:
-# about a quarter of a standard error, so that the search does not chase noise.
+# What a cell must gain for each octave that it lies from the usual one, over the root of the count of
+# independent samples: about a quarter of a standard error, so that the search does not chase noise.
 PREFERENCE = 0.1
 _comparing = threading.Lock()
+
+
+class Trial(NamedTuple):
+    """The samples to search on."""
+
+    chosen: np.ndarray
+    folds: Sequence[Fold]
+    independent: int  # neighbours are right or wrong together, so they count as one
 
 
 @dataclass(eq=False)
@@ -32,6 +40,7 @@ class Contest:
     terms: Sequence[Term]
     folds: Sequence[Fold]
     pairwise: bool
+    independent: int
     _compared: list[np.ndarray] = field(default_factory=list, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -86,9 +95,8 @@ def search(contest: Contest, grid: Grid, mapper: Mapper) -> tuple[Cell, dict[str
     hits: list[list[np.ndarray]] = []
 
     def merit(index: int, folds: int) -> float:
-        return np.concatenate(hits[index][:folds]).mean() - PREFERENCE / len(contest.rows) ** 0.5 * grid.oddness(
-            cells[index]
-        )
+        handicap = PREFERENCE / contest.independent**0.5 * grid.oddness(cells[index])
+        return np.concatenate(hits[index][:folds]).mean() - handicap
 
     def race(entrants: list[Cell]) -> int:
         for cell in entrants:

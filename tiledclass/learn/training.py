@@ -11,7 +11,7 @@ from tiledclass.learn.classifier import Classifier
 from tiledclass.learn.grid import Cell, Grid
 from tiledclass.learn.kernels import Term, tuned_terms, untuned_terms
 from tiledclass.learn.scaling import learn_scaling
-from tiledclass.learn.search import Contest, Fold, Mapper, search
+from tiledclass.learn.search import Contest, Mapper, Trial, search
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.learn.solver import fit_machine
 
@@ -36,18 +36,19 @@ class Lesson:
         self.scaling = learn_scaling(self.samples, self.settings.scaling, angular if svm else [])
         self.pairwise = self.settings.multiclass == "one_against_one"
 
-    def tune(self, trial: Callable[[], tuple[np.ndarray, Sequence[Fold]]], mapper: Mapper) -> None:
-        """`trial` gives the samples to search on and their folds. It is called only if there is a choice."""
+    def tune(self, trial: Callable[[], Trial], mapper: Mapper) -> None:
+        """`trial` is called only if there is a choice."""
         if self.settings.method != "svm":
             return
         rows = self.scaling.rows(self.samples)
         grid = Grid(self.settings, self.terms, rows)
         self.cell = min(grid.coarse(), key=grid.oddness)
         if len(grid.coarse()) > 1 or len(grid.mixes(self.cell)) > 1:
-            chosen, folds = trial()
+            chosen, folds, independent = trial()
             labels = self.labels[chosen]
             if folds := [(train, test) for train, test in folds if np.ptp(labels[train]) and len(test)]:
-                contest = Contest(rows[chosen], labels, self.weights[chosen], self.terms, folds, self.pairwise)
+                weights = self.weights[chosen]
+                contest = Contest(rows[chosen], labels, weights, self.terms, folds, self.pairwise, independent)
                 self.cell, self.record = search(contest, grid, mapper)
 
     def fit(self) -> tuple[Classifier, list[str]]:

@@ -14,8 +14,8 @@ from tiledclass.io.files import fingerprint
 from tiledclass.io.legend import MapClass, find_class
 from tiledclass.learn.classifier import Classifier
 from tiledclass.learn.folds import Split, folds_of, random_split, spatial_split
-from tiledclass.learn.sampling import lowest_by_class
-from tiledclass.learn.search import Fold
+from tiledclass.learn.sampling import count_patches, thin
+from tiledclass.learn.search import Trial
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.learn.training import Lesson, balanced_weights
 from tiledclass.model import pack_classifier, unpack_classifier
@@ -119,10 +119,9 @@ def _weights(plan: Plan, legend: list[MapClass], labels: np.ndarray) -> np.ndarr
     return np.array([factors.get(index, 1.0) for index in range(len(legend))])[labels]
 
 
-def _trial(plan: Plan, settings: ClassifierSettings, samples: np.ndarray) -> tuple[np.ndarray, list[Fold]]:
-    shares = np.ceil(np.bincount(samples["label"]) * min(1, settings.search_samples / len(samples)))
-    chosen = np.sort(lowest_by_class(samples["label"], samples["key"], shares))
-    return chosen, folds_of(split_labels(plan, samples[chosen], samples[chosen], settings.folds))
+def _trial(plan: Plan, settings: ClassifierSettings, samples: np.ndarray) -> Trial:
+    own = samples[chosen := thin(samples["label"], samples["key"], settings.search_samples)]
+    return Trial(chosen, folds_of(split_labels(plan, own, own, settings.folds)), count_patches(own))
 
 
 def _fit(_: None, task: tuple[Lesson, Path, str]) -> Archive:

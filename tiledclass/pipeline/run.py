@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tiledclass.errors import InputError, collect_warnings, warn
+from tiledclass.errors import InputError, collect_warnings, listing, warn
 from tiledclass.model import ModelFile
 from tiledclass.pipeline.assessing import Examination, examine
 from tiledclass.pipeline.batch import find_scenes, map_scenes
@@ -114,6 +114,11 @@ def _training_metrics(plan: Plan, prepared: Prepared, trained: Trained) -> dict[
 
 def _accuracy(job: Job, plan: Plan, trained: Trained, mapped: Mapped) -> dict[str, Any]:
     grid, areas = plan.scenes[0].grid, mapped.written.areas
+    if absent := [entry.name for entry, area in zip(trained.model.design.classes, areas, strict=True) if not area]:
+        warn(
+            f"No pixel of the map is {listing(absent)}. If the scene has some, label more of it, "
+            "or set classifier.class_weight to balanced."
+        )
     if not plan.reference:
         areas = np.pad(areas, (0, len(trained.legend) - len(areas)))
         return accuracy(trained.legend, trained.confusion, areas, grid.pixel_area())

@@ -75,16 +75,8 @@ def batch_text(scenes: Sequence[dict[str, Any]]) -> str:
 
 
 def comparison_text(runs: Sequence[dict[str, Any]]) -> str:
-    rows = [
-        [
-            r["recipe"],
-            percent(r["overall_accuracy"]),
-            decimal(r["kappa"]),
-            decimal(r["macro_f1"]),
-            duration(r["seconds"]),
-        ]
-        for r in runs
-    ]
+    shown: dict[str, Any] = {"overall_accuracy": percent, "kappa": decimal, "macro_f1": decimal, "seconds": duration}
+    rows = [[run["recipe"], *(show(run[key]) for key, show in shown.items())] for run in runs]
     return table(["recipe", "accuracy", "kappa", "macro F1", "time"], rows)
 
 
