@@ -71,6 +71,7 @@ def test_bad_input_gets_one_message_and_leaves_earlier_results(fields):
     ]:
         done = call("run", fields.recipe(), *flags, status=2)
         assert done.stdout == "" and done.stderr.count("error:") == 1 and words in done.stderr.splitlines()[-1]
+    assert "Give it as --scene" in call("run", fields.scene, status=2).stderr
     assert all(path.read_bytes() == content for path, content in before.items())
 
 

@@ -265,3 +265,9 @@ def test_names_and_colours_are_where_a_gis_looks_and_stay_text(fields):
     assert [c.text for c in ElementTree.parse(fields.folder / "seen.vrt").iter("Category")] == [None, *names]
     entries = ElementTree.parse(fields.out / "classes.qml").iter("paletteEntry")
     assert [(e.get("value"), e.get("label")) for e in entries] == list(zip("123", names, strict=True))
+
+
+def test_a_guessed_field_is_named_unless_it_speaks_for_itself(fields):
+    for name, doubted in (("truncated", True), ("land_cover", False)):
+        path = write_vector(fields.folder / f"{name}.gpkg", fields.polygons, id=range(12), **{name: fields.classes})
+        assert told(fields.run(labels=path, until="train"), f"taken from its field '{name}'") == doubted

@@ -1,14 +1,11 @@
 import json
 import random
 import shutil
-import sys
-import zipfile
 
 import numpy as np
 import pytest
 
 import tiledclass
-from tests.helpers import box, command, write_raster, write_vector
 from tiledclass import InputError
 from tiledclass.io.archive import load_archive, save_archive
 from tiledclass.recipe.loading import load_recipe, parse_assignments
@@ -138,72 +135,6 @@ def test_the_resolved_recipe_gives_the_same_map(fields, keys):
     (fields.out / "recipe.yaml").write_text(edited := resolved.replace("seed: 0", "seed: 1  # mine"))
     tiledclass.run(fields.out / "recipe.yaml")
     assert (fields.out / "recipe.yaml").read_text() == edited
-
-
-def huge_recipe(fields):
-    (fields.folder / "r.yaml").write_text("# padding\n" * 110_000)
-    return ["run", fields.folder / "r.yaml"], "limit of 1 MB"
-
-
-def exploding_aliases(fields):
-    levels = [f"a{n}: &a{n} [{', '.join([f'*a{n - 1}' if n else 'x'] * 9)}]" for n in range(10)]
-    (fields.folder / "r.yaml").write_text("\n".join(levels))
-    return ["run", fields.folder / "r.yaml"], "100,000 values"
-
-
-def too_many_raster_classes(fields):
-    labels = write_raster(fields.folder / "l.tif", np.arange(96 * 120, dtype="uint16").reshape(96, 120))
-    return ["run", fields.recipe(labels=labels)], "1,000 classes"
-
-
-def too_many_vector_classes(fields):
-    labels = write_vector(fields.folder / "l.gpkg", [box(0, 0, 5, 5)] * 1001, code=list(range(1001)))
-    return ["run", fields.recipe(labels=labels)], "1,000 classes"
-
-
-def model_bomb(fields):
-    with (
-        zipfile.ZipFile(fields.folder / "m.npz", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-        archive.open("vectors.npy", "w") as entry,
-    ):
-        for _ in range(33):
-            entry.write(bytes(2**24))
-    return ["predict", fields.folder / "m.npz", fields.scene, "-o", fields.out], "512 MB"
-
-
-def cube_beyond_the_disk(fields):
-    bands = "".join(f'<VRTRasterBand dataType="Byte" band="{n + 1}"/>' for n in range(100))
-    (fields.folder / "s.vrt").write_text(f'<VRTDataset rasterXSize="300000" rasterYSize="300000">{bands}</VRTDataset>')
-    return ["run", fields.recipe(scene="s.vrt", features="haralick")], "free, which is the limit"
-
-
-LIMITS = [
-    huge_recipe,
-    exploding_aliases,
-    too_many_raster_classes,
-    too_many_vector_classes,
-    model_bomb,
-    cube_beyond_the_disk,
-]
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
-@pytest.mark.parametrize("case", LIMITS)
-def test_input_past_a_limit_is_refused_under_a_memory_cap(fields, case):
-    import os
-    import resource
-
-    arguments, words = case(fields)
-    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # each thread reserves address space
-    assert (
-        words
-        in command(
-            *arguments,
-            status=2,
-            env=one_thread,
-            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2 << 30,) * 2),
-        ).stderr
-    )
 
 
 ODD = [

@@ -147,3 +147,17 @@ def test_assess_finds_a_maps_classes_by_name(fields):
     assert [c["name"] for c in found["classes"]] == list(fields.names)
     assert found["overall_accuracy"] == 1
     assert sum(c["map_pixels"] for c in found["classes"]) == read_raster(fields.scene)[0].size
+
+
+def test_what_overall_accuracy_hides_is_warned_of(fields):
+    def assessed(mapped, reference):
+        paths = [write_raster(fields.folder / f"{n}.tif", a, nodata=0) for n, a in enumerate((mapped, reference))]
+        return tiledclass.assess(*paths)
+
+    assert not assessed(fields.truth, fields.truth)["warnings"]
+    assert told(assessed(fields.truth, 4 - fields.truth), "mostly shows 1 as 3, 3 as 1")
+    rare = np.ones_like(fields.truth)
+    rare[:3] = 2
+    missed = assessed(rare[::-1], rare)
+    assert missed["overall_accuracy"] > 0.9 and told(missed, "little better than chance")
+    assert told(fields.run(veto={"class": "water", "feature": "red", "above": 0}), "No pixel of the map is water")

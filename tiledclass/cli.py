@@ -64,6 +64,8 @@ def _load(recipe: str | None, overrides: dict[str, Any]) -> Any:
 
     if recipe is None and not any(key.startswith("scene") for key in overrides):
         raise InputError("Give a recipe, or --scene and --labels. `tiledclass init SCENE LABELS` writes a recipe.")
+    if recipe and recipe.lower().endswith((".tif", ".tiff", ".jp2", ".zip", ".dim")):
+        raise InputError(f"{recipe} is a scene and not a recipe. Give it as --scene, with --labels.")
     return load_recipe(recipe, overrides)
 
 

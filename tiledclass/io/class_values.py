@@ -66,6 +66,10 @@ def find_field(path: str, fields: dict[str, list[Any]], wanted: str, key: str) -
     raise InputError(f"{key}.field '{wanted}' is not in {path}. {choices}")
 
 
+def names_a_class(field: str) -> bool:
+    return bool(_CLASS_FIELD.search(field))
+
+
 def _partition(values: list[Any]) -> tuple[int, ...] | None:
     """Which features share a value; None if the field cannot hold classes."""
     distinct = set(values)
@@ -88,8 +92,8 @@ def guess_field(path: str, fields: dict[str, list[Any]], key: str, identifiers: 
     repeating = {name: found for name, found in varied.items() if max(found) < sum(i > 0 for i in found)}
     few = {name: found for name, found in varied.items() if identifiers and len(found) <= 12}
     for candidates in (
-        {name: found for name, found in varied.items() if _CLASS_FIELD.search(name)},
-        {name: found for name, found in partitions.items() if _CLASS_FIELD.search(name)},
+        {name: found for name, found in varied.items() if names_a_class(name)},
+        {name: found for name, found in partitions.items() if names_a_class(name)},
         repeating,
         {name: found for name, found in few.items() if any(isinstance(identity(v), str) for v in fields[name])},
         few,

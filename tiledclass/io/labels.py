@@ -8,7 +8,7 @@ import numpy as np
 
 from tiledclass.errors import InputError, listing, warn
 from tiledclass.io.class_rasters import ClassRaster, open_class_raster
-from tiledclass.io.class_values import Value, classes_of, clean, find_field, guess_field, identity
+from tiledclass.io.class_values import Value, classes_of, clean, find_field, guess_field, identity, names_a_class
 from tiledclass.io.files import require
 from tiledclass.io.grid import Grid, parse_crs
 from tiledclass.io.settings import LabelSource
@@ -79,6 +79,8 @@ def _class_column(
         return _class_of_layers(path, layers, fields, by_layer, key)
     else:
         chosen = guess_field(path, fields, key)
+        if chosen and len(fields) > 1 and not names_a_class(chosen):
+            warn(f"The classes of {path} are taken from its field '{chosen}'. If that is wrong, set {key}.field.")
     if chosen is None:
         if key == "labels" and settings.background is None:
             raise InputError(

@@ -15,7 +15,7 @@ from tiledclass.io.legend import MapClass, build_legend, find_class
 from tiledclass.io.settings import ValidationSettings
 from tiledclass.io.shapes import UNLABELLED
 from tiledclass.io.store import Store
-from tiledclass.report.accuracy import accuracy, adjusted_areas, confusion_of, detection
+from tiledclass.report.accuracy import accuracy, adjusted_areas, confusion_of, detection, note_poor_agreement
 from tiledclass.tiling.engine import Engine
 from tiledclass.tiling.tiles import Box
 
@@ -101,6 +101,7 @@ def examine(
     extended, classes = match_reference(legend, exam.reference)
     confusion, seen, unmapped, rows = _tally(engine, exam, grid, classes, len(extended))
     areas = np.r_[areas, np.zeros(len(extended) - len(legend), int)]
+    note_poor_agreement(extended, confusion)
     if seen:
         warn(f"{seen:,} pixels of {exam.reference.path} overlap the training labels, and are left out of the accuracy.")
     description = f"Measured on {confusion.sum():,} pixels of separate reference labels."

@@ -25,7 +25,7 @@ from tiledclass.pipeline.objects import Objects
 from tiledclass.pipeline.plan import Plan, veto_column
 from tiledclass.pipeline.segmenting import choose_parameters, segment
 from tiledclass.pipeline.survey import Survey, survey
-from tiledclass.report.accuracy import confusion_of, detection
+from tiledclass.report.accuracy import confusion_of, detection, note_poor_agreement
 
 
 @dataclass
@@ -157,6 +157,7 @@ def _hold_out(
     else:
         mapped = map_held_out(job, models, prepared.cubes, points, part)
     confusion = confusion_of(points["label"], mapped, len(legend))
+    note_poor_agreement(legend, confusion)
     if unscored := [entry.name for entry, row in zip(legend, confusion, strict=True) if not row.any()]:
         warn(
             f"The model learnt {listing(unscored)}, which could not be validated: "

@@ -50,6 +50,21 @@ def accuracy(
     }
 
 
+def note_poor_agreement(legend: Sequence[MapClass], confusion: np.ndarray) -> None:
+    """Say what the overall accuracy alone would hide."""
+    scored = np.flatnonzero(confusion.any(axis=1))
+    usual = confusion[scored].argmax(axis=1)
+    renamed = confusion[scored, usual].sum() - confusion.trace()
+    if len(set(usual)) == len(scored) > 1 and renamed > confusion.sum() / 3:
+        pairs = [f"{legend[i].name} as {legend[j].name}" for i, j in zip(scored.tolist(), usual, strict=True) if i != j]
+        warn(f"The map mostly shows {listing(pairs, 3)}. Check that it and the reference code their classes alike.")
+    elif len(scored) > 1 and accuracy(legend, confusion, None, None)["kappa"] < 0.2:
+        warn(
+            "The map is little better than chance (kappa is under 0.2), whatever its overall accuracy. "
+            "Check that the labels' field holds the class, and that they lie where they should on the scene."
+        )
+
+
 def adjusted_areas(
     legend: Sequence[MapClass], confusion: np.ndarray, areas: np.ndarray, pixel_area: float | None
 ) -> dict[str, Any] | None:

@@ -11,7 +11,7 @@ def percent(value: float | None) -> str:
 
 
 def decimal(value: float | None) -> str:
-    return "-" if value is None else f"{value:.3f}"
+    return "-" if value is None else f"{value:z.3f}"
 
 
 def hectares(square_metres: float | None) -> str:
