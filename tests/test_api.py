@@ -9,7 +9,7 @@ from tiledclass.features.stack import FeatureStack
 
 
 def test_each_step_alone_from_data_arrays(fields):
-    scene = rioxarray.open_rasterio(fields.scene, chunks=True, masked=True)
+    scene = rioxarray.open_rasterio(fields.scene, chunks={}, masked=True)
     assert tiledclass.open_scene(scene).names == ["red", "green", "nir"]
     model = tiledclass.train(scene, fields.labels, **QUICK)
     assert model.classes == {1: "crop", 2: "forest", 3: "water"} and model.parameters == {"C": 10, "gamma": 0.1}
@@ -46,3 +46,14 @@ def test_a_bare_data_array_and_its_nodata(tmp_path):
     assert np.isnan(read_scene(cropped)[0, 0, 0])
     with pytest.raises(tiledclass.InputError, match="DataArray"):
         tiledclass.open_scene(values)
+
+
+def test_arrays_go_wherever_paths_do_or_get_a_remedy(fields):
+    array = rioxarray.open_rasterio(fields.scene)
+    tiledclass.run(fields.keys(scene=array))
+    assert (fields.map() == fields.truth).mean() > 0.95
+    with pytest.raises(tiledclass.InputError, match="Give a DataArray"):
+        tiledclass.open_scene(array.to_dataset("band"))
+    for scenes in (array, [tiledclass.open_scene(fields.scene)], []):
+        with pytest.raises(tiledclass.InputError, match="use predict"):
+            tiledclass.predict_batch(fields.out, scenes, fields.folder / "maps")

@@ -153,6 +153,22 @@ def test_a_full_disk_is_a_clear_error_and_resumes(fields, monkeypatch):
     assert computed(fields.run(**TILES)) == {"features": 5, "classify": 9}
 
 
+def test_a_real_disk_that_fills_up(fields, tmp_path):
+    (disk := tmp_path / "disk").mkdir()
+    private = ["unshare", "--map-root-user", "--mount", "sh", "-c"]  # the mount dies with its process
+    mount = "mount -t tmpfs -o size=500k tmpfs disk"
+    if not shutil.which("unshare") or subprocess.run([*private, mount], cwd=tmp_path, capture_output=True).returncode:
+        pytest.skip("cannot mount a small file system here")
+    script = f'{mount}; "$@"; echo status $?; ls disk; mount -o remount,size=20m disk; "$@" >&2; cp -r disk resumed'
+    run = [*COMMAND, "run", fields.recipe(**TILES, output=disk)]
+    done = subprocess.run([*private, script, "sh", *run], cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert "status 1" in done.stdout and "classes.tif" not in done.stdout
+    assert "is full. Free some space" in done.stderr and "Traceback" not in done.stderr
+    assert fields.metrics(tmp_path / "resumed")["stages"]["features"]["tiles_reused"] > 0
+    fields.run()
+    assert (fields.map(tmp_path / "resumed") == fields.map()).all()
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="limits file sizes as Linux does")
 def test_a_write_that_gdal_cannot_finish_leaves_no_map(longer, tmp_path):
     import resource

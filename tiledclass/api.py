@@ -40,7 +40,8 @@ def _block(source: Any, scratch: Scratch) -> dict[str, Any]:
     """A scene or labels, in whatever form, as the recipe's mapping."""
     if isinstance(source, Scene):
         return source.settings.model_dump(exclude_none=True)
-    block = dict(source) if isinstance(source, Mapping) else {"path": source}
+    is_keys = isinstance(source, Mapping) and not hasattr(source, "dims")  # an xarray Dataset is a mapping too
+    block = dict(source) if is_keys else {"path": source}
     return block | ({"path": as_path(block["path"], scratch)} if "path" in block else {})
 
 
@@ -94,7 +95,7 @@ def train(scene: Any, labels: Any, **keys: Any) -> Model:
     scratch = Scratch()
     compute = {"store_cube": False} | dict(keys.pop("compute", None) or {})
     values = {"output": scratch.path, "validation": {"split": "none"}, "compute": compute} | keys
-    run(values | {"scene": _block(scene, scratch), "labels": _block(labels, scratch)}, until="train")
+    run(values | {"scene": scene, "labels": labels}, until="train")
     return load_model(Path(absolute(values["output"])) / "model.npz")
 
 
@@ -139,9 +140,10 @@ def predict_batch(
 
     A scene that fails raises nothing: see its `state` and `cause`. `scene` holds keys for all, such as `nodata`.
     """
-    entries = [absolute(entry) for entry in ([scenes] if isinstance(scenes, str | Path) else scenes)]
-    if not entries:
-        raise InputError("There is no scene to map. Give at least one path.")
+    paths = [scenes] if isinstance(scenes, str | Path | Scene) else list(scenes)
+    if not paths or not all(isinstance(path, str | Path) for path in paths):
+        raise InputError("predict_batch needs one path or more. For an opened scene or a DataArray, use predict.")
+    entries = [absolute(path) for path in paths]
     settings = validate(Compute, compute or {}, prefix=["compute"])
     return predict_scenes(_model(model), entries, Path(absolute(output)), settings, scene or {}, fresh)
 
@@ -167,5 +169,10 @@ def run(
     if until not in (None, "features", "train"):
         raise InputError(f"until is {until!r}. Give 'features', 'train' or None.")
     scratch = Scratch()
-    inputs = {key: _block(keys[key], scratch) for key in ("scene", "labels", "validation") if keys.get(key) is not None}
-    return run_recipe(*load_recipe(recipe, keys | inputs), until, fresh)
+
+    def on_disk(values: Mapping[str, Any]) -> dict[str, Any]:
+        inputs = [key for key in ("scene", "labels", "validation") if values.get(key) is not None]
+        return dict(values) | {key: _block(values[key], scratch) for key in inputs}
+
+    recipe = on_disk(recipe) if isinstance(recipe, Mapping) else recipe
+    return run_recipe(*load_recipe(recipe, on_disk(keys)), until, fresh)

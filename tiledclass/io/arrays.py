@@ -29,7 +29,7 @@ class Scratch:
 
 def as_path(source: Any, scratch: Scratch) -> Any:
     """Tasks carry paths and never pixels, so a DataArray or GeoDataFrame goes to a file. Others pass through."""
-    stem = scratch.path / uuid4().hex
+    stem = scratch.path / f"{type(source).__name__}-{uuid4().hex[:8]}"  # messages show it
     if hasattr(source, "to_file"):
         source.to_file(f"{stem}.gpkg")
         return f"{stem}.gpkg"

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import shapely
 
+from tiledclass.errors import RunError
 from tiledclass.io.files import replacing
 from tiledclass.io.geotiff import gdal_writing
 from tiledclass.io.grid import Grid
@@ -32,6 +33,7 @@ def write_objects(
     path: Path, grid: Grid, outlines: Iterable[tuple[np.ndarray, np.ndarray]], fields: dict[str, np.ndarray]
 ) -> None:
     """`outlines` gives ids from 1 with polygons in pixel coordinates; `fields` are by id."""
+    from pyogrio import read_info
     from pyogrio.errors import DataLayerError, DataSourceError
     from pyogrio.raw import write
 
@@ -39,7 +41,7 @@ def write_objects(
     with (
         replacing(path) as aside,
         TemporaryDirectory() as detour,
-        gdal_writing(path, (DataLayerError, DataSourceError)),
+        gdal_writing(path, (DataLayerError, DataSourceError, RunError)),
     ):
         target = Path(detour) / path.name if looks_like_uri(aside) else aside
         for batch in _batches(outlines):
@@ -50,4 +52,8 @@ def write_objects(
             # Version 1.2 opens without a warning in the GDAL of older QGIS releases.
             options |= {"append": True} if target.exists() else {"dataset_options": {"VERSION": "1.2"}}  # type: ignore[dict-item]
             write(str(target), shapely.to_wkb(placed), columns, ["id", *fields], **options)
+        # GDAL only logs a failed commit, or a failed spatial index.
+        written = read_info(target)
+        if written["features"] != len(fields["class"]) or not written["capabilities"]["fast_spatial_filter"]:
+            raise RunError("it does not read back as it was written")
         shutil.move(target, aside)
