@@ -35,6 +35,10 @@ def run(folder, scene, labels, settings=(), flags=()):
     return *cost, json.loads((out / "metrics.json").read_text())
 
 
+def _median(results):
+    return sorted(results, key=lambda result: result[0])[len(results) // 2]
+
+
 def _stages(metrics):
     return ", ".join(
         f"{name} {stage['seconds']:.1f}" for name, stage in metrics["stages"].items() if stage["seconds"] >= 0.1
@@ -68,7 +72,7 @@ def chain(options, folder):
             results[name].append(run(folder, scene, labels, fixed_recipe(scene) + more))
     header("whole command", "seconds", "OTB takes", "memory", "seconds by stage")
     for name, own in results.items():
-        elapsed, peak, metrics = sorted(own, key=lambda result: result[0])[len(own) // 2]
+        elapsed, peak, metrics = _median(own)
         row(name, f"{elapsed:.1f}", f"{theirs / elapsed:.1f}x", _megabytes(peak), _stages(metrics))
     row("OTB chain", f"{theirs:.0f}", "", "", "")
     mapped, truth = read_raster(folder / "out/classes.tif")[0], read_raster(labels)[0]
@@ -161,16 +165,21 @@ def objects(options, folder):
 
 
 def workers(options, folder):
-    header("large scene, fixed recipe", "seconds", "against one worker", "memory", "seconds by stage")
-    times, maps = [], set()
-    for count in (1, 2):
-        elapsed, peak, metrics = run(
-            folder, options.large_scene, options.large_labels, fixed_recipe(options.large_scene), ["--workers", count]
-        )
-        times.append(elapsed)
-        maps.add((folder / "out/classes.tif").read_bytes())
-        row(f"--workers {count}", f"{elapsed:.1f}", f"{times[0] / elapsed:.2f}x", _megabytes(peak), _stages(metrics))
-    assert len(maps) == 1
+    """One worker and two take turns, so that a machine's drift reaches both alike."""
+    header("large scene", "workers", "seconds, each run", "median against one worker", "memory", "seconds by stage")
+    cases = [("fixed recipe", fixed_recipe(options.large_scene), options.repeats), ("default recipe", [], 1)]
+    for name, settings, repeats in cases:
+        run(folder, options.scene, options.labels, settings)  # compiles
+        results, maps = {1: [], 2: []}, set()
+        for count in [1, 2] * repeats:
+            flags = ["--workers", count]
+            results[count].append(run(folder, options.large_scene, options.large_labels, settings, flags))
+            maps.add((folder / "out/classes.tif").read_bytes())
+        assert len(maps) == 1
+        for count, own in results.items():
+            elapsed, peak, metrics = _median(own)
+            times, gain = ", ".join(f"{result[0]:.0f}" for result in own), _median(results[1])[0] / elapsed
+            row(name, count, times, f"{gain:.2f}x", _megabytes(peak), _stages(metrics))
 
 
 def _nothing(shared, tile):

@@ -10,6 +10,7 @@ from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.learn.smoothing import Smoothing
 from tiledclass.learn.veto import Veto
 from tiledclass.objects.settings import Segmentation
+from tiledclass.recipe.json_schema import descriptions
 from tiledclass.recipe.schema import Recipe, TrainingScene
 from tiledclass.recipe.yaml_text import format_value
 from tiledclass.spec import Spec
@@ -69,7 +70,7 @@ def section(heading, block, skip=()):
             plain = field.default is None or isinstance(field.default, Spec) or field.default in ([], {})
             default = "required" if field.is_required() else "" if plain else f"`{format_value(field.default)}`"
             allowed = ", ".join(f"`{choice}`" for choice in choices(field.annotation))
-            meaning = field.description + (f" Of: {allowed}." if "," in allowed else "")
+            meaning = descriptions(block)[field.alias or name] + (f" Of: {allowed}." if "," in allowed else "")
             rows.append(f"| `{field.alias or name}` | {default} | {meaning} |")
     lines += ["| key | default | meaning |", "|---|---|---|", *rows, ""] if rows else []
     return "\n".join(lines).replace("L*a*b*", r"L\*a\*b\*").replace("(|a| + |b|)", "(abs(a) + abs(b))")
@@ -77,15 +78,15 @@ def section(heading, block, skip=()):
 
 def reference():
     parts = [OPENING] + [section(f"## {title}", block) for title, block in BLOCKS.items()]
-    common = PixelFeature.model_fields
-    shared = "\n".join(f"| `{name}` | {common[name].description} |" for name in ("bands", "part", "statistics"))
+    common = descriptions(PixelFeature)
+    shared = "\n".join(f"| `{name}` | {common[name]} |" for name in ("bands", "part", "statistics"))
     parts.append(
         "## features\n\nEach entry is a kind's name, or a mapping with `kind`. A kind may appear more than once. "
         "`spectral` and `normalized_difference` are in the `spectral` part by default, and the rest in the `spatial`. "
         "All take `part`, and all that are not for objects only take the other two:\n\n"
         f"| key | meaning |\n|---|---|\n{shared}\n"
     )
-    parts += [section(f"### {kind.model_fields['kind'].default}", kind, common) for kind in KINDS]
+    parts += [section(f"### {kind.model_fields['kind'].default}", kind, [*common, "kind"]) for kind in KINDS]
     return "\n".join(parts)
 
 

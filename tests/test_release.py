@@ -29,6 +29,7 @@ def surface():
             yield (key := f"recipe {title}: {field.alias or name}")
             yield from (f"{key} = {choice}" for choice in reference["choices"](field.annotation))
     for name, command in typer.main.get_command(app).commands.items():
+        yield f"command {name}"
         for parameter in command.params:
             yield from (f"command {name}: {option}" for option in parameter.opts)
     for name in tiledclass.__all__:
@@ -54,13 +55,14 @@ def stored(tmp_path):
     return shutil.copytree(RELEASED / "v1", tmp_path / "v1")
 
 
-@pytest.mark.parametrize("name", ["pixels", "objects", "baseline"])
+# Written under Python 3.11, or 3.13 with its newer zarr and GDAL: whichever runs the tests opens the other's.
+@pytest.mark.parametrize("name", ["pixels", "objects", "baseline", "pixels-3.13", "objects-3.13"])
 def test_version_1_files_open_and_give_the_same_map(stored, name):
     out = stored / name
     expected, before = read_raster(out / "classes.tif"), json.loads((out / "metrics.json").read_text())
     np.testing.assert_array_equal(tiledclass.predict(out / "model.npz", stored / "scene.tif"), expected)
     cube = xarray.open_zarr(out / "features.zarr").features.load()
-    table = xarray.open_zarr(out / "objects.zarr").features.load() if name == "objects" else None
+    table = xarray.open_zarr(out / "objects.zarr").features.load() if name.startswith("objects") else None
     after = tiledclass.run(out / "recipe.yaml")
     assert after["stages"]["features"]["tiles_computed"] == 0
     np.testing.assert_array_equal(read_raster(out / "classes.tif"), expected)

@@ -34,7 +34,7 @@ def _as_choice(value: Any, choices: set[Any]) -> Any:
 
 
 class Spec(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @classmethod
     def shorthand(cls, value: Any) -> Any:

@@ -1,17 +1,37 @@
 """The recipe's JSON Schema, with the shorthands that the recipe reader accepts."""
 
+import ast
+import inspect
+from itertools import pairwise
 from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
 from tiledclass.recipe.schema import Recipe
-from tiledclass.spec import as_list, auto_or_list
+from tiledclass.spec import Spec, as_list, auto_or_list
 
 _TEXT = {"type": "string"}
 _BARE_PATHS = ("SceneSettings", "LabelSettings", "ValidationSettings", "ClassStyle")
 
 
+def descriptions(block: type[Spec]) -> dict[str, str]:
+    """The docstring of each key. pydantic could read them, but would do so at every start."""
+    found = {}
+    for owner in reversed([own for own in block.__mro__ if issubclass(own, Spec)]):
+        for first, second in pairwise(ast.parse(inspect.getsource(owner)).body[0].body):  # type: ignore[attr-defined]
+            match first, second:
+                case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                    found[block.model_fields[name].alias or name] = text
+    return found
+
+
 class _Generator(GenerateJsonSchema):
+    def model_schema(self, schema: Any) -> dict[str, Any]:
+        block = super().model_schema(schema)
+        for key, text in descriptions(schema["cls"]).items():
+            block["properties"][key]["description"] = text
+        return block
+
     def function_before_schema(self, schema: Any) -> dict[str, Any]:
         inner, function = super().function_before_schema(schema), schema["function"]["function"]
         if function not in (as_list, auto_or_list):
