@@ -112,6 +112,7 @@ def test_tls_gives_the_local_map_and_refuses_a_client_without_the_certificate(lo
 
 def test_no_workers_is_an_error_and_not_a_hang(local, tmp_path):
     with cluster(tmp_path, 0) as (file, _):
+        distributed.Client(scheduler_file=str(file), set_as_default=False).close()  # it answers by now
         said = call(
             "run", local[0], "--scheduler", file, "-o", tmp_path / "out", "--set", "compute.wait=1", status=1
         ).stderr

@@ -45,7 +45,7 @@ def test_the_report_is_whole_offline_and_swipes(fields, page, segmentation):
     )
     requests, errors = [], []
     page.on("request", lambda request: requests.append(request.url))
-    page.on("pageerror", errors.append)
+    page.on("pageerror", lambda error: errors.append(error))
     page.on("console", lambda message: errors.append(message.text))
     page.goto(address := (fields.out / "report.html").as_uri())
     assert [url for url in requests if not url.startswith("data:")] == [address] and not errors

@@ -130,10 +130,11 @@ def _connect(scheduler: str, patience: float) -> Any:
     try:
         if address.startswith("tls://") and not distributed.Security().get_connection_args("client")["ssl_context"]:
             raise ValueError("it uses TLS, and no certificate is configured")
-        return distributed.Client(address, timeout=min(patience, 30), set_as_default=False)
+        return distributed.Client(address, timeout=min(max(patience, 5), 30), set_as_default=False)
     except Exception as error:  # Dask raises many types here, by transport
+        why = str(error.__cause__ or error) or "it does not answer"
         raise RunError(
-            f"Cannot connect to the scheduler {address}: {error.__cause__ or error}. Check that it runs; if it "
+            f"Cannot connect to the scheduler {address}: {why}. Check that it runs; if it "
             "uses TLS, give the certificates through Dask's distributed.comm.tls settings."
         ) from None
 
