@@ -271,3 +271,9 @@ def test_a_guessed_field_is_named_unless_it_speaks_for_itself(fields):
     for name, doubted in (("truncated", True), ("land_cover", False)):
         path = write_vector(fields.folder / f"{name}.gpkg", fields.polygons, id=range(12), **{name: fields.classes})
         assert told(fields.run(labels=path, until="train"), f"taken from its field '{name}'") == doubted
+
+
+def test_a_full_stop_or_wide_letters_make_no_new_class(fields):
+    typed = ["crop.", "\uff43\uff52\uff4f\uff50", *fields.classes[2:]]
+    labels = burn(fields.scene, write_vector(fields.folder / "l.gpkg", fields.polygons, cover=typed))[1]
+    assert labels.values == list(fields.names)

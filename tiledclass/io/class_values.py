@@ -31,7 +31,9 @@ def clean(raw: Any) -> Value | None:
 def identity(value: Any) -> Value | None:
     """Equal for spellings of one class."""
     value = clean(value)
-    return value.casefold() if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    return unicodedata.normalize("NFKC", value).casefold().rstrip(".") or value
 
 
 def check_count(count: int, path: str) -> None:
