@@ -4,6 +4,7 @@ import json
 import shutil
 import statistics
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -165,21 +166,31 @@ def objects(options, folder):
 
 
 def workers(options, folder):
-    """One worker and two take turns, so that a machine's drift reaches both alike."""
-    header("large scene", "workers", "seconds, each run", "median against one worker", "memory", "seconds by stage")
+    """The cases take turns, so that a machine's drift reaches all alike.
+
+    Two separate runs at once share nothing but the machine, so they show the most that its second core can give.
+    """
+    header("large scene", "workers", "seconds, each run", "median gain", "memory", "seconds by stage")
     cases = [("fixed recipe", fixed_recipe(options.large_scene), options.repeats), ("default recipe", [], 1)]
-    for name, settings, repeats in cases:
+    for name, settings, repeats in [case for case in cases if options.recipe in (None, case[0].split()[0])]:
         run(folder, options.scene, options.labels, settings)  # compiles
-        results, maps = {1: [], 2: []}, set()
-        for count in [1, 2] * repeats:
-            flags = ["--workers", count]
-            results[count].append(run(folder, options.large_scene, options.large_labels, settings, flags))
-            maps.add((folder / "out/classes.tif").read_bytes())
-        assert len(maps) == 1
-        for count, own in results.items():
-            elapsed, peak, metrics = _median(own)
-            times, gain = ", ".join(f"{result[0]:.0f}" for result in own), _median(results[1])[0] / elapsed
-            row(name, count, times, f"{gain:.2f}x", _megabytes(peak), _stages(metrics))
+
+        def large(place, count, settings=settings):
+            return run(folder / place, options.large_scene, options.large_labels, settings, ["--workers", count])
+
+        results = {"1": [], "2": [], "1, twice at once": []}
+        for _ in range(repeats):
+            results["1"].append(large("a", 1))
+            results["2"].append(large("b", 2))
+            assert (folder / "a/out/classes.tif").read_bytes() == (folder / "b/out/classes.tif").read_bytes()
+            if repeats > 1:
+                with ThreadPoolExecutor(2) as pool:
+                    results["1, twice at once"].append(max(pool.map(large, "ab", (1, 1)), key=lambda own: own[0]))
+        for (case, own), scenes in zip(results.items(), (1, 1, 2), strict=True):
+            if own:
+                elapsed, peak, metrics = _median(own)
+                times, gain = ", ".join(f"{one[0]:.0f}" for one in own), scenes * _median(results["1"])[0] / elapsed
+                row(name, case, times, f"{gain:.2f}x", _megabytes(peak), _stages(metrics))
 
 
 def _nothing(shared, tile):

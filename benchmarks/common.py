@@ -3,10 +3,10 @@
 import os
 import platform
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from importlib import resources
 from pathlib import Path
 
@@ -71,13 +71,11 @@ def execute(*command, **environment):
     with tempfile.TemporaryFile() as log:
         start, peak = time.perf_counter(), 0
         process = psutil.Popen(list(map(str, command)), env=os.environ | environment, stdout=log, stderr=log)
-        while True:
-            try:
-                process.wait(0.1)
-                break
-            except (subprocess.TimeoutExpired, psutil.TimeoutExpired):
+        with ThreadPoolExecutor(1) as pool:  # polling for the end would take a share of the cores
+            ended = pool.submit(lambda: (process.wait(), time.perf_counter()))
+            while wait([ended], 0.25).not_done:
                 peak = max(peak, _resident(process))
-        elapsed = time.perf_counter() - start
+        elapsed = ended.result()[1] - start
         if process.returncode:
             log.seek(0)
             raise SystemExit(f"{' '.join(map(str, command))} failed:\n{log.read().decode()[-2000:]}")

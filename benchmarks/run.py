@@ -28,6 +28,7 @@ def main():
     parser.add_argument("--scene", type=Path, help="any GeoTIFF, for the speed and scale groups")
     parser.add_argument("--labels", type=Path, help="a class raster on its grid, with 0 for unlabelled")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--recipe", choices=["fixed", "default"], help="for `workers`; both by default")
     parser.add_argument("--otb-range", type=float, default=12, help="set it to give as many segments as ours")
     options = parser.parse_args()
     if unknown := set(options.names) - set(GROUPS):

@@ -87,7 +87,7 @@ def vote_planes(design: Design) -> int:
 
 def vote(model: Model, cube: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
     """What smoothing needs, as int16 (plane, ...), for features (feature, ...). Other pixels are INVALID."""
-    planes, design = cube.reshape(len(cube), -1), model.design
+    planes, design = np.ascontiguousarray(cube).reshape(len(cube), -1), model.design
     valid = ~np.isnan(planes[0])
     pixels = np.flatnonzero(valid if wanted is None else valid & wanted.ravel())
     votes = np.full((vote_planes(design), planes.shape[1]), INVALID, np.int16)

@@ -126,6 +126,7 @@ class Store:
 
     def read(self, box: Box) -> np.ndarray:
         """(plane, y, x), with the fill value beyond the edge."""
-        if box in self.tiling:
-            return np.ascontiguousarray(self._read_tile(box))
+        tile = self.tiling.tile(*self.tiling.index(box))
+        if box.size and box & tile == box:  # as a view: callers often want a few pixels of it
+            return self._read_tile(tile)[:, *box.within(tile)]
         return self.tiling.assemble(box, self._read_tile, np.full((self.planes, *box.shape), self.fill, self.dtype))

@@ -43,7 +43,7 @@ def _map_points(shared: tuple[Sequence[Model], Cube], place: tuple[np.ndarray, n
     (models, cube), (y, x, part) = shared, place
     smoothing = models[0].design.smoothing
     box: Box = bounding(y, x)
-    values, y, x = cube.read(box.padded(smoothing.halo)), y - box.top, x - box.left
+    values, y, x = np.ascontiguousarray(cube.read(box.padded(smoothing.halo))), y - box.top, x - box.left
     mapped = np.empty(len(part), np.int64)
     for index in np.unique(part):
         own, wanted = part == index, np.zeros(values.shape[1:], bool)
