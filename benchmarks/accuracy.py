@@ -13,8 +13,8 @@ from sklearn.svm import SVC
 
 import tiledclass
 from tiledclass.features.runs import find_runs, group_runs
-from tiledclass.features.shape import Shape
-from tiledclass.features.zernike import Zernike
+from tiledclass.features.shape.descriptors import Shape
+from tiledclass.features.shape.zernike import Zernike
 from tiledclass.recipe.defaults import default_features, default_smoothing
 
 import peers

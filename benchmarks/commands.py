@@ -193,18 +193,8 @@ def workers(options, folder):
                 row(name, case, times, f"{gain:.2f}x", _megabytes(peak), _stages(metrics))
 
 
-def _nothing(shared, tile):
-    return None
-
-
 def overhead(options, folder):
-    from tiledclass.tiling.clusters import start_engine
-    from tiledclass.tiling.settings import Compute
-    from tiledclass.tiling.tiles import Tiling
-
     header("10,000 tiles", "ms a tile")
-    with start_engine(Compute(), folder) as engine:
-        row("scheduling alone", f"{seconds(lambda: engine.map(_nothing, None, Tiling(100, 100, 1))) / 10:.2f}")
     scene = write_raster(folder / "small.tif", np.random.default_rng(0).integers(1, 255, (800, 800), "uint8"))
     stage = run(folder, scene, None, ["features=[spectral]", "compute.tile=8"], ["--until", "features"])[2]["stages"][
         "features"

@@ -6,6 +6,7 @@ import statistics
 import sys
 import tempfile
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor, wait
 from importlib import resources
 from pathlib import Path
@@ -14,7 +15,7 @@ import numpy as np
 import psutil
 import rasterio
 
-import tiledclass.io.gdal  # noqa: F401  # silences warnings about scenes without georeferencing
+warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("TILEDCLASS_DATA", ROOT.parent / "shared" / "data"))
@@ -54,6 +55,14 @@ def training_sets(folder):
         ),
         "sample": (SAMPLE / "scene.tif", SAMPLE / "labels.geojson"),
     }
+
+
+def draw(labels, total):
+    """Flat indices of labelled pixels, shared among the classes by the root of their size, as in a run."""
+    members = [np.flatnonzero(labels == code) for code in np.unique(labels[labels > 0])]
+    shares, rng = np.sqrt([len(own) for own in members]), np.random.default_rng(0)
+    counts = np.rint(total * shares / shares.sum()).astype(int)
+    return np.concatenate([rng.permutation(own)[:n] for own, n in zip(members, counts, strict=True)])
 
 
 def seconds(function, repeats=1):

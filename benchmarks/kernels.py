@@ -9,12 +9,11 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 
 import tiledclass
-from tiledclass.features.haralick import Haralick
+from tiledclass.features.haralick.feature import Haralick
 from tiledclass.features.hybrid_median import HybridMedian
-from tiledclass.learn.sampling import quotas
 
 import peers
-from common import header, read_raster, row, seconds, write_raster
+from common import draw, header, read_raster, row, seconds, write_raster
 
 SIDE = 1024
 
@@ -97,12 +96,8 @@ def _show(title, times, pixels):
 
 def prediction(options, folder):
     cube = tiledclass.feature_cube(options.small_scene, ["spectral", "haralick"]).values
-    labels, rng = read_raster(options.small_labels).ravel(), np.random.default_rng(0)
-    rows = cube.reshape(len(cube), -1).T
-    codes, sizes = np.unique(labels[labels > 0], return_counts=True)
-    drawn = np.concatenate(
-        [rng.permutation(np.flatnonzero(labels == c))[:n] for c, n in zip(codes, quotas(sizes, 4000), strict=True)]
-    )
+    labels, rows = read_raster(options.small_labels).ravel(), cube.reshape(len(cube), -1).T
+    drawn = draw(labels, 4000)
     rows = np.asfortranarray((rows - rows[drawn].mean(axis=0)) / rows[drawn].std(axis=0))  # as in the cube
     some, keys = np.ascontiguousarray(rows[::40], float), {"C": 10, "gamma": 1 / len(cube)}
     own = {"scaling": "none", "mu": 0.5, "spectral_columns": range(len(cube) // 6), **keys}

@@ -8,9 +8,7 @@ import shapely
 from affine import Affine
 from pyogrio.raw import write
 
-from tiledclass.learn.sampling import quotas
-
-from common import execute, read_raster, write_raster
+from common import draw, execute, read_raster, write_raster
 
 HAS_OTB, HAS_GRASS = bool(shutil.which("otbcli_ImageClassifier")), bool(shutil.which("grass"))
 PLACE = {"crs": "EPSG:32632", "transform": Affine(1, 0, 500_000, 0, -1, 5_200_000)}  # OTB needs georeferencing
@@ -75,11 +73,7 @@ def otb_chain(scene, labels, folder, threads, cost=10, samples=4000):
     """Texture on every band, stack, statistics, an RBF SVM, classify. Gives the seconds and the map."""
     values, classes = read_raster(scene), read_raster(labels)[0]
     image = write_raster(folder / "scene.tif", values, **PLACE)
-    codes, sizes = np.unique(classes[classes > 0], return_counts=True)
-    rng = np.random.default_rng(0)
-    drawn = np.concatenate(
-        [rng.permutation(np.argwhere(classes == c))[:n] for c, n in zip(codes, quotas(sizes, samples), strict=True)]
-    )
+    drawn = np.column_stack(np.unravel_index(draw(classes, samples), classes.shape))
     points = shapely.to_wkb(shapely.points(500_000.5 + drawn[:, 1], 5_199_999.5 - drawn[:, 0]))
     write(
         vectors := str(folder / "samples.shp"),

@@ -7,8 +7,8 @@ from tiledclass.features import KINDS
 from tiledclass.features.base import PixelFeature
 from tiledclass.io.settings import ClassStyle, LabelSettings, SceneSettings, ValidationSettings
 from tiledclass.learn.settings import ClassifierSettings
-from tiledclass.learn.smoothing import Smoothing
-from tiledclass.learn.veto import Veto
+from tiledclass.maps.smoothing import Smoothing
+from tiledclass.maps.veto import Veto
 from tiledclass.objects.settings import Segmentation
 from tiledclass.recipe.json_schema import descriptions
 from tiledclass.recipe.schema import Recipe, TrainingScene

@@ -14,7 +14,7 @@ from tiledclass.recipe.json_schema import json_schema
 from tiledclass.recipe.yaml_text import format_yaml, parse_yaml
 
 RECIPES = sorted((ROOT / "recipes").glob("*.yaml"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):

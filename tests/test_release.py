@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import pickle
 import runpy
 import shutil
 
@@ -9,13 +10,15 @@ import numpy as np
 import pytest
 import typer
 import xarray
+from sklearn.base import clone
+from sklearn.datasets import load_iris
 
 import tiledclass
 from tests.helpers import ROOT, call, read_raster
 from tiledclass import InputError
 from tiledclass.cli import app
 from tiledclass.features import KINDS
-from tiledclass.io.archive import load_archive, save_archive
+from tiledclass.io.stores.archive import load_archive, save_archive
 
 RELEASED = ROOT / "tests/released"
 
@@ -86,3 +89,13 @@ def test_files_from_a_newer_release_are_refused_and_left_alone(stored):
         assert "from a newer tiledclass" in call("run", out / "recipe.yaml", "--fresh", status=2).stderr
         assert file.read_text() == '{"format_version": 2}'
         file.write_text(original)
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "composite"])
+def test_an_svm_pickled_with_release_1_0_loads_and_predicts(kernel):
+    """Users pickle estimators, as scikit-learn teaches. These files are our own, so they are safe to load."""
+    X, y = load_iris(return_X_y=True)
+    svm = pickle.loads((RELEASED / f"v1/svm-{kernel}.pickle").read_bytes())
+    np.testing.assert_array_equal(svm.predict(X), np.load(RELEASED / f"v1/svm-{kernel}.npy").argmax(axis=1))
+    assert svm.score(X, y) > 0.95 and svm.best_params_["C"] == 10
+    np.testing.assert_array_equal(clone(svm).fit(X, y).predict(X), svm.predict(X))

@@ -1,7 +1,7 @@
 """The Python interface. Keyword arguments are recipe keys, with the same values as in YAML."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,24 +9,27 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from tiledclass.commands.assess import assess_file
+from tiledclass.commands.predict import predict_scenes
+from tiledclass.commands.run import run_until
 from tiledclass.errors import InputError, collect_warnings
-from tiledclass.io import scene as scenes
-from tiledclass.io.arrays import Scratch, as_path, lazy_array
-from tiledclass.io.class_rasters import NAMES_TAG
-from tiledclass.io.folder import Folder
-from tiledclass.io.legend import map_type
-from tiledclass.io.scene import Scene
+from tiledclass.io.labels.class_rasters import NAMES_TAG
+from tiledclass.io.labels.legend import map_type
+from tiledclass.io.scenes import scene as scenes
+from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.settings import SceneSettings, ValidationSettings
-from tiledclass.model import Model, ModelFile, load_model, vote
-from tiledclass.pipeline.assessing import assess_file
-from tiledclass.pipeline.batch import features_for, predict_scenes
-from tiledclass.pipeline.cube import Computed
-from tiledclass.pipeline.job import working_in
-from tiledclass.pipeline.matching import open_like
-from tiledclass.pipeline.objects import classify_objects, save_table
-from tiledclass.pipeline.plan import make_plan
+from tiledclass.io.stores.data_arrays import TemporaryFolder, as_path, lazy_array
+from tiledclass.io.stores.folder import OutputFolder
+from tiledclass.model import Model, load_model
+from tiledclass.plan.band_matching import open_like
+from tiledclass.plan.job import working_in
+from tiledclass.plan.plan import plan_features
 from tiledclass.recipe.loading import load_recipe, validate
+from tiledclass.report.metrics import batch_summary
 from tiledclass.spec import absolute
+from tiledclass.stages.cube import open_cube
+from tiledclass.stages.features import compute_features
+from tiledclass.stages.survey import survey, survey_for
 from tiledclass.tiling.settings import Compute
 from tiledclass.tiling.tiles import Box
 
@@ -36,7 +39,7 @@ if TYPE_CHECKING:
 PathLike = str | Path
 
 
-def _block(source: Any, scratch: Scratch) -> dict[str, Any]:
+def _block(source: Any, scratch: TemporaryFolder) -> dict[str, Any]:
     """A scene or labels, in whatever form, as the recipe's mapping."""
     if isinstance(source, Scene):
         return source.settings.model_dump(exclude_none=True)
@@ -55,7 +58,7 @@ def open_scene(source: Any, **keys: Any) -> Scene:
     The result has `names` (its bands), and goes wherever a scene is asked for. A DataArray is copied to a
     temporary file.
     """
-    scratch = Scratch()
+    scratch = TemporaryFolder()
     settings = validate(SceneSettings, _block(source, scratch) | keys, prefix=["scene"])
     return replace(scenes.open_scene(settings), owner=(scratch, source if isinstance(source, Scene) else None))
 
@@ -64,23 +67,15 @@ def feature_cube(
     scene: Any, features: Sequence[Any] | None = None, *, compute: Mapping[str, Any] | None = None
 ) -> "DataArray":
     """A lazy cube (feature, y, x). The scene is read once now, for its grey levels."""
-    from tiledclass.pipeline.training import inspect
-
-    scratch = Scratch()
-    values = {
-        "scene": _block(scene, scratch),
-        "features": features,
-        "compute": {**(compute or {}), "store_cube": False},
-    }
+    scratch = TemporaryFolder()
+    values = {"scene": _block(scene, scratch), "features": features, "output": scratch.path}
     with collect_warnings():
-        plan = make_plan(*load_recipe(values | {"output": scratch.path}, {}), labelled=False)
-        with working_in(plan.folder, plan.recipe.compute, plan.inputs) as job:
-            prepared = inspect(job, plan)
-    site, stack = prepared.sites[0], prepared.stack
-    read = Computed(site.scene, stack, site.key, site.tiling).read
-    return lazy_array(
-        read, site.scene.grid, site.tiling.size, "float32", np.nan, stack.names, (scratch, _owner(scene))
-    ).rename("features")
+        plan = plan_features(*load_recipe(values | {"compute": {**(compute or {}), "store_cube": False}}, {}))
+        with plan.start() as job:
+            found = survey(job, plan)
+            cube = open_cube(job, found.scenes[0], found.stack, store=False)
+    grid, keep = plan.scenes[0].grid, (scratch, _owner(scene))
+    return lazy_array(cube.read, grid, cube.tiling.size, "float32", np.nan, found.stack.names, keep).rename("features")
 
 
 def _owner(scene: Any) -> Any:
@@ -92,7 +87,7 @@ def train(scene: Any, labels: Any, **keys: Any) -> Model:
 
     Work goes to a temporary folder unless `output` names one; on a cluster, name one that the workers see.
     """
-    scratch = Scratch()
+    scratch = TemporaryFolder()
     compute = {"store_cube": False} | dict(keys.pop("compute", None) or {})
     values = {"output": scratch.path, "validation": {"split": "none"}, "compute": compute} | keys
     run(values | {"scene": scene, "labels": labels}, until="train")
@@ -101,30 +96,22 @@ def train(scene: Any, labels: Any, **keys: Any) -> Model:
 
 def predict(model: Model | PathLike, scene: Any, *, compute: Mapping[str, Any] | None = None) -> "DataArray":
     """A lazy map (y, x) of class codes. The scene is read once now; an object model also segments it now."""
-    model, scratch = _model(model), Scratch()
-    design = model.design
+    model, scratch = _model(model), TemporaryFolder()
+    own, reading = model.settings, validate(SceneSettings, _block(scene, scratch), prefix=["scene"])
     with collect_warnings():
-        opened = open_like(
-            validate(SceneSettings, _block(scene, scratch), prefix=["scene"]), design.stack.bands, design.origin
-        )
-        with working_in(
-            Folder(scratch.path), validate(Compute, compute or {}, prefix=["compute"]), opened.files
-        ) as job:
-            site, _, cube, objects = features_for(job, model, opened, store=False)
-            if objects:
-                file = ModelFile.of(model, scratch.path / "model.npz")
-                cube = classify_objects(job, site, objects, save_table(job, objects, design.stack), file)[0]
-    dtype, nodata = map_type(design.classes)
-    read = partial(_read_map, None if objects else model, cube, np.array([*model.classes, nodata], dtype))
-    array = lazy_array(read, opened.grid, site.tiling.size, dtype, nodata, None, (scratch, _owner(scene)))
+        opened = open_like(reading, own.stack.bands, own.origin)
+        settings = validate(Compute, compute or {}, prefix=["compute"])
+        with working_in(OutputFolder(scratch.path), settings, opened.files) as job:
+            found = survey_for(job, opened, own)
+            classes = compute_features(job, found, own.segmentation, store=False, trained=True).lazy_classes(job, model)
+    dtype, nodata = map_type(own.classes)
+    read = partial(_read_codes, classes, np.array([*model.classes, nodata], dtype))
+    array = lazy_array(read, opened.grid, found.scenes[0].tiling.size, dtype, nodata, None, (scratch, _owner(scene)))
     return array.rename("class").assign_attrs({NAMES_TAG: json.dumps(model.classes)})
 
 
-def _read_map(model: Model | None, source: Any, codes: np.ndarray, box: Box) -> np.ndarray:
-    if model is None:
-        return codes[source.read(box)[0]]
-    smoothing = model.design.smoothing
-    return codes[smoothing.apply(vote(model, source.read(box.padded(smoothing.halo))))[0]]
+def _read_codes(classes: Callable[[Box], np.ndarray], codes: np.ndarray, box: Box) -> np.ndarray:
+    return codes[classes(box)]
 
 
 def predict_batch(
@@ -145,15 +132,15 @@ def predict_batch(
         raise InputError("predict_batch needs one path or more. For an opened scene or a DataArray, use predict.")
     entries = [absolute(path) for path in paths]
     settings = validate(Compute, compute or {}, prefix=["compute"])
-    return predict_scenes(_model(model), entries, Path(absolute(output)), settings, scene or {}, fresh)
+    return batch_summary(predict_scenes(_model(model), entries, Path(absolute(output)), settings, scene or {}, fresh))
 
 
 def assess(classes: Any, reference: Any, **keys: Any) -> dict[str, Any]:
     """Accuracy and areas of a class raster or DataArray. `keys` are those of `validation`, such as `field`."""
-    scratch = Scratch()
+    scratch = TemporaryFolder()
     settings = validate(ValidationSettings, _block(reference, scratch) | keys, prefix=["validation"])
     with collect_warnings() as warnings:
-        return assess_file(absolute(as_path(classes, scratch)), settings) | {"warnings": warnings}
+        return assess_file(absolute(as_path(classes, scratch)), settings).plain() | {"warnings": warnings}
 
 
 def run(
@@ -164,15 +151,14 @@ def run(
     **keys: Any,
 ) -> dict[str, Any]:
     """Run a recipe, as a file or a mapping, and give the content of `metrics.json`. `keys` replace its own."""
-    from tiledclass.pipeline.run import run_recipe
-
     if until not in (None, "features", "train"):
         raise InputError(f"until is {until!r}. Give 'features', 'train' or None.")
-    scratch = Scratch()
+    scratch = TemporaryFolder()
 
     def on_disk(values: Mapping[str, Any]) -> dict[str, Any]:
         inputs = [key for key in ("scene", "labels", "validation") if values.get(key) is not None]
         return dict(values) | {key: _block(values[key], scratch) for key in inputs}
 
     recipe = on_disk(recipe) if isinstance(recipe, Mapping) else recipe
-    return run_recipe(*load_recipe(recipe, on_disk(keys)), until, fresh)
+    metrics, batch = run_until(*load_recipe(recipe, on_disk(keys)), until, fresh)
+    return metrics.plain() | ({"batch": batch_summary(batch)} if batch else {})

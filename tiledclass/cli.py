@@ -5,16 +5,22 @@ import json
 import os
 import signal
 import sys
+from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from tiledclass.errors import InputError, RunError
+from tiledclass.errors import InputError, RunError, collect_warnings
 from tiledclass.tiling.progress import showing_progress
 from tiledclass.version import __version__
+
+if TYPE_CHECKING:
+    from tiledclass.recipe.loading import RecipeSource
+    from tiledclass.recipe.schema import Recipe
+    from tiledclass.report.metrics import SceneResult
 
 app = typer.Typer(
     help="Turn a satellite scene and some labelled areas into a land-cover map. To begin: tiledclass demo",
@@ -59,7 +65,7 @@ def _overrides(
     return flags | parse_assignments(settings or [])
 
 
-def _load(recipe: str | None, overrides: dict[str, Any]) -> Any:
+def _load(recipe: str | None, overrides: dict[str, Any]) -> "tuple[Recipe, RecipeSource]":
     from tiledclass.recipe.loading import load_recipe
 
     if recipe is None and not any(key.startswith("scene") for key in overrides):
@@ -69,27 +75,30 @@ def _load(recipe: str | None, overrides: dict[str, Any]) -> Any:
     return load_recipe(recipe, overrides)
 
 
-def _run(recipe: Any, source: Any, until: Any = None, fresh: bool = False) -> None:
-    from tiledclass.pipeline.run import run_recipe
+def _run(recipe: "Recipe", source: "RecipeSource", until: str | None = None, fresh: bool = False) -> None:
+    from tiledclass.commands.run import run_until
     from tiledclass.report.text import accuracy_text
 
-    metrics = run_recipe(recipe, source, until, fresh)
+    metrics, batch = run_until(recipe, source, until, fresh)
     if until != "features":
-        print(accuracy_text(metrics), end="\n\n")
-    table = "objects.zarr" if recipe.segmentation else "features.zarr"
-    named = {"features": {"Features": table}, "train": {"Model": "model.npz"}}
-    for title, name in named.get(until, {"Map": "classes.tif", "Report": "report.html", "Model": "model.npz"}).items():
+        print(accuracy_text(metrics.assessment), end="\n\n")
+    named = {
+        "features": {"Features": "objects.zarr" if recipe.segmentation else "features.zarr"},
+        "train": {"Model": "model.npz"},
+        None: {"Map": "classes.tif", "Report": "report.html", "Model": "model.npz"},
+    }
+    for title, name in named[until].items():
         print(f"{title + ':':<10}{Path(recipe.output) / name}")
-    if "batch" in metrics:
+    if batch:
         print()
-        _show_batch(metrics["batch"]["scenes"])
+        _show_batch(batch)
 
 
-def _show_batch(rows: list[dict[str, Any]]) -> None:
+def _show_batch(rows: "Sequence[SceneResult]") -> None:
     from tiledclass.report.text import batch_text
 
     print(batch_text(rows))
-    if failed := sum(row["state"] != "done" for row in rows):
+    if failed := sum(row.state != "done" for row in rows):
         raise RunError(
             f"{failed} of {len(rows)} scenes failed. Mend them and run the same command again: finished work is kept."
         )
@@ -113,7 +122,7 @@ def _options(
 @app.command()
 def demo(folder: Annotated[str, Argument(metavar="DIR", help="Where to put it.")] = "tiledclass-demo") -> None:
     """Map the bundled Landsat scene of Raleigh."""
-    from tiledclass.pipeline.starter import write_demo
+    from tiledclass.commands.demo import write_demo
     from tiledclass.spec import absolute
 
     _run(*_load(str(write_demo(Path(absolute(folder)))), {}))
@@ -130,7 +139,7 @@ def init(
     recipe, _ = _load(
         None, _overrides(settings, scene=scene, labels=labels) | ({"labels.field": field} if field else {})
     )
-    from tiledclass.pipeline.starter import starter_recipe
+    from tiledclass.commands.init import starter_recipe
 
     print(starter_recipe(recipe), end="")
 
@@ -151,7 +160,7 @@ def check(
         recipe,
         _overrides(settings, workers, scheduler, scene=scene, labels=labels, validation=validation, output=output),
     )
-    from tiledclass.pipeline.check import check_recipe
+    from tiledclass.commands.check import check_recipe
 
     print(check_recipe(*loaded))
 
@@ -174,7 +183,7 @@ def run(
         settings, workers, scheduler, scene=scene, labels=labels, validation=validation, output=output
     )
     loaded, source = _load(recipe, overrides)
-    _run(loaded, source, until and until.value, fresh)
+    _run(loaded, source, until.value if until else None, fresh)
 
 
 @app.command()
@@ -192,7 +201,9 @@ def predict(
     fresh: Fresh = False,
 ) -> None:
     """Apply a saved model to any number of scenes."""
-    from tiledclass.recipe.loading import apply_overrides
+    from tiledclass.recipe.loading import apply_overrides, validate
+    from tiledclass.spec import absolute
+    from tiledclass.tiling.settings import Compute
 
     blocks = apply_overrides(
         {}, _overrides(settings, workers, scheduler) | ({"compute.store_cube": True} if store_cube else {})
@@ -203,11 +214,14 @@ def predict(
         raise InputError(
             f"predict cannot set {unknown[0]}: the model has settled it. Only keys inside scene and compute apply."
         )
-    from tiledclass.api import predict_batch
+    from tiledclass.commands.predict import predict_scenes
+    from tiledclass.model import load_model
 
-    rows = predict_batch(model, scenes, output, fresh=fresh, **blocks)["scenes"]
-    if len(rows) == 1 and rows[0]["state"] != "done":
-        raise (InputError if rows[0]["input_at_fault"] else RunError)(rows[0]["cause"])
+    compute = validate(Compute, blocks.get("compute", {}), prefix=["compute"])
+    entries, folder = [absolute(scene) for scene in scenes], Path(absolute(output))
+    rows = predict_scenes(load_model(model), entries, folder, compute, blocks.get("scene", {}), fresh)
+    if len(rows) == 1 and rows[0].state != "done":
+        raise (InputError if rows[0].input_at_fault else RunError)(rows[0].cause)
     _show_batch(rows)
 
 
@@ -226,12 +240,21 @@ def assess(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Measure a map's accuracy and areas against labels."""
-    from tiledclass import api
+    from tiledclass.commands.assess import assess_file
+    from tiledclass.io.settings import ValidationSettings
+    from tiledclass.recipe.loading import validate
     from tiledclass.report.text import accuracy_text
+    from tiledclass.spec import absolute
 
-    keys = {key.removeprefix("validation."): value for key, value in _overrides(settings).items()}
-    metrics = api.assess(classes, reference, **{"field": field, "probability_sample": probability_sample} | keys)
-    print(json.dumps(metrics, indent=1) if as_json else accuracy_text(metrics, confusion=True))
+    keys = {"path": reference, "field": field, "probability_sample": probability_sample}
+    keys |= {key.removeprefix("validation."): value for key, value in _overrides(settings).items()}
+    with collect_warnings() as warnings:
+        found = assess_file(absolute(classes), validate(ValidationSettings, keys, prefix=["validation"]))
+    print(
+        json.dumps(found.plain() | {"warnings": warnings}, indent=1)
+        if as_json
+        else accuracy_text(found, confusion=True)
+    )
 
 
 @app.command()
@@ -253,7 +276,7 @@ def compare(
         settings, workers, scheduler, scene=scene, labels=labels, validation=validation, output=output
     )
     loaded = [_load(recipe, overrides) for recipe in recipes]
-    from tiledclass.pipeline.compare import compare_recipes
+    from tiledclass.commands.compare import compare_recipes
     from tiledclass.report.text import comparison_text
 
     print(comparison_text(compare_recipes(loaded, folder := Path(loaded[0][0].output), fresh)))

@@ -38,6 +38,11 @@ def collect_warnings() -> Iterator[list[str]]:
         _collectors.reset(token)
 
 
+def collected_warnings() -> list[str]:
+    """Those of the innermost `collect_warnings`, so far."""
+    return list(_collectors.get()[-1])
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""

@@ -21,7 +21,7 @@ def _explain_first_compile() -> None:
         def on_start(self, compiling: Any) -> None:
             if not self.told and compiling.data["dispatcher"].py_func.__module__.startswith("tiledclass."):
                 self.told = True
-                log.info("compiling kernels for this CPU; later runs reuse them")
+                log.info("compiling kernels for this CPU; they are kept where a folder is writable")
 
         def on_end(self, compiling: Any) -> None:
             pass

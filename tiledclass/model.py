@@ -10,14 +10,14 @@ import numpy as np
 from pydantic import Field, ValidationError
 
 from tiledclass.errors import InputError, RunError
-from tiledclass.features.stack import FeatureStack
-from tiledclass.io.archive import DAMAGE, Archive, TooLarge, load_archive, save_archive
-from tiledclass.io.files import fingerprint, require
-from tiledclass.io.legend import MapClass
+from tiledclass.features.stack import Columns, FeatureStack
+from tiledclass.io.files import content_digest, fingerprint, require
+from tiledclass.io.labels.legend import MapClass
+from tiledclass.io.stores.archive import DAMAGE, Archive, TooLarge, load_archive, save_archive
 from tiledclass.learn.classifier import Classifier
 from tiledclass.learn.scaling import Scaling
-from tiledclass.learn.smoothing import INVALID, Smoothing, confidence
-from tiledclass.learn.veto import Rule, barred
+from tiledclass.maps.smoothing import INVALID, Smoothing, confidence
+from tiledclass.maps.veto import Rule, barred
 from tiledclass.objects.colors import ColorSpace
 from tiledclass.objects.settings import Segmentation
 from tiledclass.spec import MAX_CLASSES, Spec, absolute
@@ -27,7 +27,7 @@ MAX_BYTES = 512 * 2**20
 _loading = threading.Lock()
 
 
-class Origin(Spec):
+class TrainingBands(Spec):
     """Where the model's bands were in the scene that it learnt from."""
 
     numbers: list[int]
@@ -37,21 +37,25 @@ class Origin(Spec):
     nodata: float | None = None  # as the recipe gave it, for scenes that declare none
 
 
-class Design(Spec):
+class ModelSettings(Spec):
     """All of a model but its classifier."""
 
     stack: FeatureStack
-    origin: Origin
+    origin: TrainingBands
     classes: Annotated[list[MapClass], Field(min_length=2, max_length=MAX_CLASSES)]
     smoothing: Smoothing = Smoothing()
     segmentation: Segmentation | None = None
     rules: list[Rule] = []
     parameters: dict[str, float] = {}
 
+    @property
+    def columns(self) -> Columns:
+        return self.stack.object_columns() if self.segmentation else self.stack.pixel_columns()
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    design: Design
+    settings: ModelSettings
     classifier: Classifier
 
     def __repr__(self) -> str:
@@ -60,40 +64,40 @@ class Model:
     @property
     def classes(self) -> dict[int, str]:
         """Names by code."""
-        return {entry.code: entry.name for entry in self.design.classes}
+        return {entry.code: entry.name for entry in self.settings.classes}
 
     @property
     def bands(self) -> list[str]:
-        return list(self.design.stack.bands)
+        return list(self.settings.stack.bands)
 
     @property
     def features(self) -> list[str]:
-        return self.design.stack.columns(self.design.segmentation is not None)[0]
+        return self.settings.columns.names
 
     @property
     def parameters(self) -> dict[str, float]:
         """C, gamma and mu, as given or as the search chose them."""
-        return dict(self.design.parameters)
+        return dict(self.settings.parameters)
 
     def save(self, path: str | Path) -> None:
-        settings, arrays = pack_classifier(self.classifier)
-        header = {"format_version": MODEL_FORMAT, "design": self.design.plain(), "classifier": settings}
+        classifier, arrays = pack_classifier(self.classifier)
+        header = {"format_version": MODEL_FORMAT, "design": self.settings.plain(), "classifier": classifier}
         save_archive(Path(absolute(path)), header, arrays, durable=True)
 
 
-def vote_planes(design: Design) -> int:
-    return len(design.classes) if design.smoothing.kind == "scores" else 2
+def vote_planes(settings: ModelSettings) -> int:
+    return len(settings.classes) if settings.smoothing.kind == "scores" else 2
 
 
 def vote(model: Model, cube: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
     """What smoothing needs, as int16 (plane, ...), for features (feature, ...). Other pixels are INVALID."""
-    planes, design = np.ascontiguousarray(cube).reshape(len(cube), -1), model.design
+    planes, settings = np.ascontiguousarray(cube).reshape(len(cube), -1), model.settings
     valid = ~np.isnan(planes[0])
     pixels = np.flatnonzero(valid if wanted is None else valid & wanted.ravel())
-    votes = np.full((vote_planes(design), planes.shape[1]), INVALID, np.int16)
+    votes = np.full((vote_planes(settings), planes.shape[1]), INVALID, np.int16)
     if len(pixels):
-        vetoed = barred(design.rules, len(design.classes), planes, pixels)
-        if design.smoothing.kind == "scores":
+        vetoed = barred(settings.rules, len(settings.classes), planes, pixels)
+        if settings.smoothing.kind == "scores":
             scores = confidence(model.classifier.margins(planes, pixels))
             votes[:, pixels] = scores if vetoed is None else np.where(vetoed, 0, np.maximum(scores, 1))
         else:
@@ -104,9 +108,9 @@ def vote(model: Model, cube: np.ndarray, wanted: np.ndarray | None = None) -> np
 
 def vote_key(model: Model) -> str:
     """A fingerprint of all that `vote` depends on. Names and colours are no part of it."""
-    settings, arrays = pack_classifier(model.classifier)
+    classifier, arrays = pack_classifier(model.classifier)
     values = [np.asarray(array, np.float64) for array in arrays.values()]
-    return fingerprint(settings, values, model.design.rules, model.design.smoothing.kind == "scores")
+    return fingerprint(classifier, values, model.settings.rules, model.settings.smoothing.kind == "scores")
 
 
 def pack_classifier(classifier: Classifier) -> Archive:
@@ -115,7 +119,7 @@ def pack_classifier(classifier: Classifier) -> Archive:
 
 
 def unpack_classifier(classes: int, settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> Classifier:
-    from tiledclass.learn.baselines import Prototypes
+    from tiledclass.learn.baselines import NearestCentre
     from tiledclass.learn.machine import Machine
 
     if not all(array.dtype.kind in "fiu" and np.isfinite(array).all() for array in arrays.values()):
@@ -123,23 +127,23 @@ def unpack_classifier(classes: int, settings: dict[str, Any], arrays: dict[str, 
     scaling = Scaling(arrays["offset"].astype(float), arrays["scale"].astype(float))
     if scaling.offset.shape != scaling.scale.shape or scaling.scale.ndim != 1 or not scaling.scale.all():
         raise ValueError("its scaling is not valid")
-    kinds: dict[str, Any] = {"svm": Machine, "prototypes": Prototypes}
+    kinds: dict[str, type[Machine | NearestCentre]] = {"svm": Machine, "prototypes": NearestCentre}
     return kinds[settings["type"]].restore(scaling, classes, settings, arrays)
 
 
 def _is_consistent(model: Model) -> bool:
-    design, width = model.design, len(model.features)
-    codes, bands = [entry.code for entry in design.classes], len(design.stack.bands)
-    if design.segmentation:
-        ColorSpace.of(design.segmentation, design.stack)
+    settings, width = model.settings, len(model.features)
+    codes, bands = [entry.code for entry in settings.classes], len(settings.stack.bands)
+    if settings.segmentation:
+        ColorSpace.of(settings.segmentation, settings.stack)
     return (
-        design.stack.is_calibrated()
-        and all(low < high for low, high in design.stack.ranges)
+        settings.stack.is_calibrated()
+        and all(low < high for low, high in settings.stack.ranges)
         and len(model.classifier.scaling.scale) == width
         and codes == sorted(set(codes))
-        and len(design.origin.numbers) == len(design.origin.own_names) == len(set(design.stack.bands)) == bands
-        and all(rule.label < len(codes) and rule.column < width for rule in design.rules)
-        and not (design.segmentation and design.smoothing.kind != "none")
+        and len(settings.origin.numbers) == len(settings.origin.own_names) == len(set(settings.stack.bands)) == bands
+        and all(rule.label < len(codes) and rule.column < width for rule in settings.rules)
+        and not (settings.segmentation and settings.smoothing.kind != "none")
     )
 
 
@@ -152,8 +156,8 @@ def load_model(path: str | Path) -> Model:
         header, arrays = load_archive(path, MAX_BYTES)
         if header["format_version"] != MODEL_FORMAT:
             raise ValueError("its format version is unknown")
-        design = Design.model_validate(header["design"])
-        model = Model(design, unpack_classifier(len(design.classes), header["classifier"], arrays))
+        settings = ModelSettings.model_validate(header["design"])
+        model = Model(settings, unpack_classifier(len(settings.classes), header["classifier"], arrays))
         if not _is_consistent(model):
             raise ValueError("its parts do not fit together")
     except TooLarge:
@@ -176,12 +180,13 @@ class ModelFile:
     """What tasks carry in place of a model. Each process loads it once."""
 
     path: Path
-    key: str
+    key: str  # of its votes
+    digest: str  # of the file
 
     @classmethod
     def of(cls, model: Model, path: Path) -> "ModelFile":
         model.save(path)
-        return cls(path, vote_key(model))
+        return cls(path, vote_key(model), content_digest([path]))
 
     def load(self) -> Model:
         with _loading:

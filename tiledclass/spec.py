@@ -3,7 +3,7 @@
 import os
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
@@ -35,11 +35,12 @@ def _as_choice(value: Any, choices: set[Any]) -> Any:
 
 class Spec(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    bare: ClassVar[str] = ""  # the key that a bare word stands for
 
     @classmethod
     def shorthand(cls, value: Any) -> Any:
         """The mapping that a bare value stands for."""
-        return value
+        return {cls.bare: value} if cls.bare and isinstance(value, str) else value
 
     @model_validator(mode="before")
     @classmethod

@@ -7,14 +7,14 @@ from pydantic import BeforeValidator, Field
 from tiledclass.features.base import Feature
 from tiledclass.features.gabor import Gabor
 from tiledclass.features.haar import Haar
-from tiledclass.features.haralick import Haralick
+from tiledclass.features.haralick.feature import Haralick
 from tiledclass.features.hybrid_median import HybridMedian
 from tiledclass.features.local_mean import LocalMean
 from tiledclass.features.morphology import Morphology
 from tiledclass.features.normalized_difference import NormalizedDifference
-from tiledclass.features.shape import Shape
+from tiledclass.features.shape.descriptors import Shape
+from tiledclass.features.shape.zernike import Zernike
 from tiledclass.features.spectral import Spectral
-from tiledclass.features.zernike import Zernike
 from tiledclass.spec import canonical
 
 KINDS: tuple[type[Feature], ...] = (

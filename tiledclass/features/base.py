@@ -1,11 +1,11 @@
 """What every kind of feature has to say about itself."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from tiledclass.spec import BandList, OneOrMore, Spec
+from tiledclass.spec import BandList, OneOrMore, Spec, Window
 
 if TYPE_CHECKING:
     from tiledclass.features.channels import Bands
@@ -18,10 +18,7 @@ class Feature(Spec):
     kind: str
     part: Part = "spatial"
     """Its side of the composite kernel. `unused` computes it for a veto but hides it from the classifier."""
-
-    @classmethod
-    def shorthand(cls, value: Any) -> Any:
-        return {"kind": value} if isinstance(value, str) else value
+    bare: ClassVar[str] = "kind"
 
 
 class PixelFeature(Feature):
@@ -50,6 +47,15 @@ class PixelFeature(Feature):
     def compute(self, plane: np.ndarray, calibration: list[float], out: np.ndarray) -> None:
         """Fill `out` (name, y, x) from a float32 plane that is larger by `halo` on every side."""
         raise NotImplementedError
+
+
+class WindowFeature(PixelFeature):
+    window: Window
+    """Odd width in pixels."""
+
+    @property
+    def halo(self) -> int:
+        return self.window // 2
 
 
 class ShapeFeature(Feature):

@@ -5,21 +5,16 @@ from typing import Literal
 
 import numpy as np
 
-from tiledclass.features.base import PixelFeature
+from tiledclass.features.base import WindowFeature
 from tiledclass.jit import kernel
 from tiledclass.spec import Window
 
 
-class HybridMedian(PixelFeature):
+class HybridMedian(WindowFeature):
     """The median of the centre, the median of the window's `+` and the median of its `x`."""
 
     kind: Literal["hybrid_median"] = "hybrid_median"
     window: Window = 3
-    """Odd width in pixels."""
-
-    @property
-    def halo(self) -> int:
-        return self.window // 2
 
     def names(self, channel: str) -> list[str]:
         return [f"hybrid_median{self.window}_{channel}"]

@@ -4,21 +4,16 @@ from typing import Literal
 
 import numpy as np
 
-from tiledclass.features.base import PixelFeature
+from tiledclass.features.base import WindowFeature
 from tiledclass.features.filters import valid_mean
 from tiledclass.spec import Window
 
 
-class LocalMean(PixelFeature):
+class LocalMean(WindowFeature):
     """The mean of the valid pixels in a square window."""
 
     kind: Literal["local_mean"] = "local_mean"
     window: Window = 5
-    """Odd width in pixels."""
-
-    @property
-    def halo(self) -> int:
-        return self.window // 2
 
     def names(self, channel: str) -> list[str]:
         return [f"mean{self.window}_{channel}"]

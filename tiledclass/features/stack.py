@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +10,18 @@ from tiledclass.features import AnyFeature
 from tiledclass.features.base import Part, PixelFeature, ShapeFeature, trim, usual_range
 from tiledclass.features.channels import Bands
 from tiledclass.spec import Spec
+
+
+class Columns(NamedTuple):
+    """The values that describe a pixel, or an object, to the classifier."""
+
+    names: list[str]
+    parts: list[Part]
+    halos: list[int]
+
+    def narrowed(self, halo: int) -> list[Part]:
+        """The parts, with the columns that reach further left unused."""
+        return ["unused" if own > halo else part for part, own in zip(self.parts, self.halos, strict=True)]
 
 
 class FeatureStack(Spec):
@@ -42,15 +54,15 @@ class FeatureStack(Spec):
         owners = [feature for feature, channel in self.steps() for _ in feature.names(channel)]
         return [(plane, s) for plane, f in enumerate(owners) for s in f.statistics or ("mean", "std")]
 
-    def columns(self, objects: bool) -> tuple[list[str], list[Part]]:
-        """The name and part of each value that describes a pixel, or an object."""
-        names = self.names
-        parts = [feature.part for feature, channel in self.steps() for _ in feature.names(channel)]
-        if not objects:
-            return names, parts
-        columns = [(f"{statistic}({names[plane]})", parts[plane]) for plane, statistic in self.statistics()]
-        columns += [(name, feature.part) for feature in self.shapes for name in feature.names()]
-        return _distinct([name for name, _ in columns]), [part for _, part in columns]
+    def pixel_columns(self) -> Columns:
+        owners = [feature for feature, channel in self.steps() for _ in feature.names(channel)]
+        return Columns(self.names, [feature.part for feature in owners], [feature.halo for feature in owners])
+
+    def object_columns(self) -> Columns:
+        names, parts, halos = self.pixel_columns()
+        rows = [(f"{statistic}({names[i]})", parts[i], halos[i]) for i, statistic in self.statistics()]
+        rows += [(name, feature.part, 0) for feature in self.shapes for name in feature.names()]
+        return Columns(_distinct([row[0] for row in rows]), [row[1] for row in rows], [row[2] for row in rows])
 
     def calibrated(self, sample: np.ndarray) -> Self:
         """Learn grey levels and the like from a sample (band, pixel) of valid pixels."""

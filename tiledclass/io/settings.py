@@ -1,9 +1,9 @@
 """The blocks of a recipe that name input files."""
 
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, NonNegativeInt
 
 from tiledclass.spec import AsText, BandList, FilePath, OneOrMore, Spec
 
@@ -27,6 +27,7 @@ def _band_names(bands: Any) -> Any:
 
 
 Name = Annotated[str, AsText]
+_Length = Annotated[int, Field(ge=1)]
 AnyNumber = Annotated[float, Field(allow_inf_nan=True)]
 
 
@@ -49,15 +50,7 @@ class SceneSettings(PathBlock):
     """Value that marks missing pixels. Default: what the file declares."""
     mask: FilePath | None = None
     """Polygons, or a raster that is not 0: work only there."""
-    window: (
-        tuple[
-            Annotated[int, Field(ge=0)],
-            Annotated[int, Field(ge=0)],
-            Annotated[int, Field(ge=1)],
-            Annotated[int, Field(ge=1)],
-        ]
-        | None
-    ) = None
+    window: tuple[NonNegativeInt, NonNegativeInt, _Length, _Length] | None = None
     """`[column, row, width, height]`: crop the scene, and all outputs, to these pixels."""
 
 
@@ -107,7 +100,4 @@ class ClassStyle(Spec):
     """Default: the label's own value."""
     color: Annotated[str, AfterValidator(_color)] | None = None
     """`"#rrggbb"` or a CSS name. Default: the labels' own, else one that suits the name."""
-
-    @classmethod
-    def shorthand(cls, value: Any) -> Any:
-        return {"name": value} if isinstance(value, str) else value
+    bare: ClassVar[str] = "name"

@@ -1,1 +1,1 @@
-"""Sampling, validation splits, classifiers and their tuning."""
+"""Sampling, classifiers and their tuning."""

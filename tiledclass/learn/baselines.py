@@ -11,7 +11,7 @@ from tiledclass.learn.scaling import Scaling
 
 
 @dataclass(eq=False)
-class Prototypes(Classifier):
+class NearestCentre(Classifier):
     """The nearest centre wins for its class. With whiteners, nearness is a Gaussian's log-likelihood."""
 
     scaling: Scaling
@@ -54,7 +54,7 @@ def fit_baseline(
     columns: list[int],
     clusters: int | None,
     seed: int,
-) -> Prototypes:
+) -> NearestCentre:
     rows, classes = scaling.rows(samples)[:, columns], int(labels.max()) + 1
     centres, owners = np.array([rows[labels == c].mean(axis=0) for c in range(classes)]), np.arange(classes)
     whiteners = np.empty((0, len(columns), len(columns)))
@@ -76,7 +76,7 @@ def fit_baseline(
             own = residuals[labels == c] if (labels == c).sum() > len(columns) else residuals
             matrices.append(np.linalg.inv(np.linalg.cholesky(own.T @ own / max(len(own) - 1, 1) + ridge)))
         whiteners = np.array(matrices)
-    return Prototypes(scaling, classes, np.array(columns), np.ascontiguousarray(centres), owners, whiteners)
+    return NearestCentre(scaling, classes, np.array(columns), np.ascontiguousarray(centres), owners, whiteners)
 
 
 @kernel

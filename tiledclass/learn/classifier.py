@@ -29,6 +29,10 @@ class Classifier:
         winner = (margins if barred is None else np.where(barred, -np.inf, margins)).argmax(axis=0)
         return winner, margins[winner, np.arange(len(pixels))]
 
+    @property
+    def support_vectors(self) -> int | None:
+        return None
+
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """JSON and arrays that rebuild it."""
         raise NotImplementedError

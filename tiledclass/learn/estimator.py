@@ -17,9 +17,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tiledclass.errors import InputError
 from tiledclass.learn.sampling import thin
-from tiledclass.learn.search import Trial
+from tiledclass.learn.search.cross_validation import SearchSamples
 from tiledclass.learn.settings import ClassifierSettings
-from tiledclass.learn.training import Lesson
+from tiledclass.learn.training import TrainingSet
 
 
 class SVM(ClassifierMixin, BaseEstimator):
@@ -52,23 +52,11 @@ class SVM(ClassifierMixin, BaseEstimator):
         n_jobs: int | None = None,
         random_state: int = 0,
     ) -> None:
-        self.kernel = kernel
-        self.C = C
-        self.gamma = gamma
-        self.gamma_spatial = gamma_spatial
-        self.mu = mu
-        self.spectral_columns = spectral_columns
-        self.spectral_kernel = spectral_kernel
-        self.spatial_kernel = spatial_kernel
-        self.degree = degree
-        self.coef0 = coef0
-        self.multiclass = multiclass
-        self.class_weight = class_weight
-        self.scaling = scaling
-        self.folds = folds
-        self.search_samples = search_samples
-        self.n_jobs = n_jobs
-        self.random_state = random_state
+        self.kernel, self.C, self.gamma, self.gamma_spatial, self.mu = kernel, C, gamma, gamma_spatial, mu
+        self.spectral_columns, self.spectral_kernel = spectral_columns, spectral_kernel
+        self.spatial_kernel, self.degree, self.coef0 = spatial_kernel, degree, coef0
+        self.multiclass, self.class_weight, self.scaling = multiclass, class_weight, scaling
+        self.folds, self.search_samples, self.n_jobs, self.random_state = folds, search_samples, n_jobs, random_state
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Samples of one group, such as a polygon, stay on one side of each of the search's folds."""
@@ -78,13 +66,12 @@ class SVM(ClassifierMixin, BaseEstimator):
         if len(self.classes_) < 2:
             raise InputError("y holds only one class; an SVM needs two or more.")
         weights = compute_sample_weight(self.class_weight, y)
-        lesson = Lesson(self._settings(), X, labels, weights, self._parts(X.shape[1]), self.random_state)
-        lesson.tune(partial(self._trial, labels, groups), self._map)
-        self._machine: Any
-        self._machine, notes = lesson.fit()
-        for note in notes + lesson.advice():
+        data = TrainingSet(self._settings(), X, labels, weights, self._parts(X.shape[1]), self.random_state)
+        tuning = data.tune(partial(self._search_samples, labels, groups), self._map)
+        self._machine, notes = data.fit_svm(tuning.cell)
+        for note in notes + tuning.advice():
             warnings.warn(note, stacklevel=2)
-        self.best_params_, self.search_ = lesson.cell, lesson.record
+        self.best_params_, self.search_ = tuning
         self.n_vectors_ = len(self._machine.vectors)
         return self
 
@@ -95,7 +82,7 @@ class SVM(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: Any) -> np.ndarray:
         """Each class's votes, or its decision against the rest. For two classes, the second one's margin."""
         planes = self._planes(X)
-        rank, margins = self._machine.standing(self._machine.decisions(planes, np.arange(planes.shape[1])))
+        rank, margins = self._machine.ranking(self._machine.decisions(planes, np.arange(planes.shape[1])))
         return margins[1] if len(self.classes_) == 2 else rank.T.astype(float)
 
     def _planes(self, X: Any) -> np.ndarray:
@@ -117,17 +104,17 @@ class SVM(ClassifierMixin, BaseEstimator):
             raise InputError(f"The composite kernel needs spectral_columns: some, not all, of 0 to {width - 1}.")
         return ["spectral" if column in spectral else "spatial" for column in range(width)]
 
-    def _trial(self, labels: np.ndarray, groups: Any) -> Trial:
+    def _search_samples(self, labels: np.ndarray, groups: Any) -> SearchSamples:
         keys = np.random.default_rng(self.random_state).permutation(len(labels))
         chosen = thin(labels, keys, self.search_samples)
         groups = None if groups is None else np.asarray(groups)[chosen]
         independent = len(chosen if groups is None else set(groups))
         count = min(self.folds, np.bincount(labels[chosen]).max(), independent)
         if count < 2:
-            return Trial(chosen, [], independent)
+            return SearchSamples(chosen, [], independent)
         kind = StratifiedKFold if groups is None else StratifiedGroupKFold
         splitter = kind(count, shuffle=True, random_state=self.random_state)
-        return Trial(chosen, list(splitter.split(chosen, labels[chosen], groups)), independent)
+        return SearchSamples(chosen, list(splitter.split(chosen, labels[chosen], groups)), independent)
 
     def _map(self, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
         with ThreadPoolExecutor(effective_n_jobs(self.n_jobs)) as pool:

@@ -1,6 +1,6 @@
 """A trained SVM for any number of classes, on the fast predictor."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -11,9 +11,9 @@ from pydantic import TypeAdapter
 from scipy import sparse
 
 from tiledclass.learn.classifier import Classifier, batches, leads
-from tiledclass.learn.expansion import Expansion, Points, Selection
-from tiledclass.learn.expansion_loops import unit_vectors
 from tiledclass.learn.kernels import Term
+from tiledclass.learn.prediction.decisions import DecisionFunction, DecisionSubset, Points
+from tiledclass.learn.prediction.loops import unit_vectors
 from tiledclass.learn.scaling import Scaling
 
 STRETCH = 2**16  # pixels whose features stay in the cache through several passes
@@ -35,46 +35,50 @@ class Machine(Classifier):
     intercepts: np.ndarray
     pairwise: bool
 
+    @property
+    def support_vectors(self) -> int:
+        return len(self.vectors)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
-    def _expansion(self) -> Expansion:
+    def _function(self) -> DecisionFunction:
         if self.terms[0].kind == "linear":  # the sum over vectors is itself a vector
             identity = sparse.eye_array(len(self.intercepts))
-            return Expansion(self.terms, self.coefficients @ self.vectors, identity, self.intercepts)
-        return Expansion(self.terms, self.vectors, self.coefficients, self.intercepts)
+            return DecisionFunction(self.terms, self.coefficients @ self.vectors, identity, self.intercepts)
+        return DecisionFunction(self.terms, self.vectors, self.coefficients, self.intercepts)
 
     @cached_property
-    def _duels(self) -> tuple[np.ndarray, np.ndarray]:
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """For each class, the decisions that it takes part in, and the sign that favours it."""
         first, second = np.triu_indices(self.classes, 1)
         rows = np.array([np.flatnonzero((first == c) | (second == c)) for c in range(self.classes)])
         return rows, np.where(first[rows] == np.arange(self.classes)[:, None], 1.0, -1.0)[..., None]
 
     def _points(self, planes: np.ndarray, pixels: np.ndarray) -> Points:
-        scaled = [(term, self.scaling.gather(planes, pixels, term.columns)) for term in self._expansion.terms]
+        scaled = [(term, self.scaling.gather(planes, pixels, term.columns)) for term in self._function.terms]
         return tuple(unit_vectors(own) if term.kind == "sam" else own for term, own in scaled)
 
-    def _batches(self, pixels: np.ndarray) -> Any:
+    def _batches(self, pixels: np.ndarray) -> Iterator[slice]:
         return batches(len(pixels), len(self.intercepts) + self.vectors.shape[1])
 
     def decisions(self, planes: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """(decision, pixel)."""
-        return self._expansion.all.decisions(self._points(planes, pixels))
+        return self._function.all.decisions(self._points(planes, pixels))
 
-    def standing(self, decisions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def ranking(self, decisions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each class's rank, of which the first highest wins as in libsvm, and its margin."""
         if not self.pairwise:
             return decisions, leads(decisions)
-        rows, signs = self._duels
-        duels = decisions[rows]
-        return ((duels > 0) == (signs > 0)).sum(axis=1), (duels * signs).min(axis=1)
+        rows, signs = self._pairs
+        own_decisions = decisions[rows]
+        return ((own_decisions > 0) == (signs > 0)).sum(axis=1), (own_decisions * signs).min(axis=1)
 
     def margins(self, planes: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         out = np.empty((self.classes, len(pixels)))
         for batch in self._batches(pixels):
-            out[:, batch] = self.standing(self.decisions(planes, pixels[batch]))[1]
+            out[:, batch] = self.ranking(self.decisions(planes, pixels[batch]))[1]
         return out
 
     def decide(
@@ -85,7 +89,7 @@ class Machine(Classifier):
         def vote(places: np.ndarray) -> None:
             for batch in self._batches(places):
                 own = places[batch]
-                rank, margins = self.standing(self.decisions(planes, pixels[own]))
+                rank, margins = self.ranking(self.decisions(planes, pixels[own]))
                 winner[own] = (rank if barred is None else np.where(barred[:, own], -np.inf, rank)).argmax(axis=0)
                 margin[own] = margins[winner[own], np.arange(len(own))]
 
@@ -107,31 +111,31 @@ class Machine(Classifier):
     def _confirm(
         self, planes: np.ndarray, pixels: np.ndarray, places: np.ndarray, winner: np.ndarray, margin: np.ndarray
     ) -> np.ndarray:
-        """A class that wins all its own duels wins the vote, so the other decisions are never needed.
+        """A class that wins all its own pairs wins the vote, so the other decisions are never needed.
 
         `winner` holds guesses, from neighbours. After a wrong one, the class that beat it gets a turn. Guesses
         only steer the work: the values are the full model's, bit for bit. Gives the places left unsettled.
         """
         for _ in range(2):
             guesses = winner[places]
-            for guess, (candidate, signs) in enumerate(zip(self._candidates, self._duels[1], strict=True)):
+            for guess, (candidate, signs) in enumerate(zip(self._candidates, self._pairs[1], strict=True)):
                 group = places[guesses == guess]
                 for batch in self._batches(group):
                     own = group[batch]
-                    duels = candidate.decisions(self._points(planes, pixels[own])) * signs
-                    margin[own] = weakest = duels.min(axis=0)
-                    rival = duels[:, weakest <= 0].argmin(axis=0)
+                    own_decisions = candidate.decisions(self._points(planes, pixels[own])) * signs
+                    margin[own] = weakest = own_decisions.min(axis=0)
+                    rival = own_decisions[:, weakest <= 0].argmin(axis=0)
                     winner[own[weakest <= 0]] = rival + (rival >= guess)
             places = places[~(margin[places] > 0)]
         return places
 
     @cached_property
-    def _candidates(self) -> list[Selection]:
-        """Each class's own duels; none where they would save too little."""
-        whole = self._expansion.all
+    def _candidates(self) -> list[DecisionSubset]:
+        """Each class's own pairs; none where they would save too little."""
+        whole = self._function.all
         if not self.pairwise or not 2 < self.classes <= 100 or whole.size < 400:
             return []
-        candidates = [self._expansion.select(rows) for rows in self._duels[0]]
+        candidates = [self._function.select(rows) for rows in self._pairs[0]]
         return candidates if np.mean([own.size for own in candidates]) < 0.7 * whole.size else []
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

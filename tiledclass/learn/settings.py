@@ -1,6 +1,6 @@
 """The `classifier` block of a recipe."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -53,7 +53,4 @@ class ClassifierSettings(Spec):
     """Most samples that the search uses."""
     clusters: Annotated[int, Field(ge=2, le=5000)] | None = None
     """Clusters of `kmeans`. Default: one for each class."""
-
-    @classmethod
-    def shorthand(cls, value: Any) -> Any:
-        return {"method": value} if isinstance(value, str) else value
+    bare: ClassVar[str] = "method"

@@ -33,7 +33,7 @@ def describe_block(stack: FeatureStack, segments: np.ndarray, cube: np.ndarray, 
 
 def gather_table(stack: FeatureStack, sizes: np.ndarray, blocks: Iterable[Fragments]) -> np.ndarray:
     """(object, column), for objects of these sizes."""
-    table = np.empty((len(sizes), len(stack.columns(objects=True)[0])), np.float32)
+    table = np.empty((len(sizes), len(stack.object_columns().names)), np.float32)
     missing = np.r_[0, sizes]
     moments: dict[int, np.ndarray] = {}
     runs: dict[int, list[np.ndarray]] = {}
@@ -53,7 +53,7 @@ def gather_table(stack: FeatureStack, sizes: np.ndarray, blocks: Iterable[Fragme
 
 def _rows(stack: FeatureStack, moments: np.ndarray, runs: np.ndarray) -> np.ndarray:
     if not len(moments):
-        return np.empty((0, len(stack.columns(objects=True)[0])), np.float32)
+        return np.empty((0, len(stack.object_columns().names)), np.float32)
     grouped = group_runs(runs)
     area = np.add.reduceat(grouped.table[:, 2] - grouped.table[:, 1], grouped.first[:-1])[:, None]
     mean = moments[:, 0] / area

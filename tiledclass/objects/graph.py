@@ -22,11 +22,8 @@ class Regions:
         """Keep the roots, which hold their sets' totals, and give each old region's new number."""
         is_root = parent == np.arange(len(parent))
         numbers = (np.cumsum(is_root, dtype=np.int32) - 1)[_roots(parent)]
-        self.sizes, self.sums, self.edges = (
-            self.sizes[is_root],
-            self.sums[is_root],
-            distinct_edges(numbers[self.edges]),
-        )
+        self.sizes, self.sums = self.sizes[is_root], self.sums[is_root]
+        self.edges = distinct_edges(numbers[self.edges])
         return numbers
 
 

@@ -1,7 +1,7 @@
 """The `segmentation` block of a recipe."""
 
 from itertools import product
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -46,10 +46,7 @@ class Segmentation(Spec):
     """Neighbours whose mean colours are closer than this merge. Default: 3 for mean shift, 6 for watershed."""
     min_size: Annotated[list[Annotated[int, Field(ge=1, le=10**9)]], OneOrMore, _Some] | None = None
     """Smaller segments join their most similar neighbour. Default: 30 pixels for mean shift, 20 for watershed."""
-
-    @classmethod
-    def shorthand(cls, value: Any) -> Any:
-        return {"method": value} if isinstance(value, str) else value
+    bare: ClassVar[str] = "method"
 
     @model_validator(mode="after")
     def _check(self) -> Self:

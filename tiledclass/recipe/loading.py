@@ -25,7 +25,7 @@ _BARE = {"scene": "path", "labels": "path", "validation": "path", "classifier": 
 
 
 @dataclass(frozen=True)
-class Source:
+class RecipeSource:
     """Where a recipe came from, to point at its lines."""
 
     path: str | None = None
@@ -50,14 +50,16 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
     return overrides
 
 
-def load_recipe(recipe: str | Path | Mapping[str, Any] | None, overrides: Mapping[str, Any]) -> tuple[Recipe, Source]:
+def load_recipe(
+    recipe: str | Path | Mapping[str, Any] | None, overrides: Mapping[str, Any]
+) -> tuple[Recipe, RecipeSource]:
     """`overrides` are keyed by dotted paths; paths among their values start at the working directory."""
     values: Any = deepcopy(dict(recipe)) if isinstance(recipe, Mapping) else {}
-    source = Source()
+    source = RecipeSource()
     if isinstance(recipe, str | Path):
         path = absolute(recipe)
         values, lines = parse_yaml(read_text(path, "recipe", MAX_BYTES), path)
-        source, values = Source(path, lines), {} if values is None else values
+        source, values = RecipeSource(path, lines), {} if values is None else values
         if not isinstance(values, dict):
             raise InputError(f"{path} is not a recipe: it should be keys and values, such as 'scene: image.tif'.")
     refuse_newer(values.get("format_version"), RECIPE_FORMAT, source.path or "The recipe")
@@ -96,8 +98,8 @@ def _assign(node: Any, keys: list[str], value: Any, parent: str, whole: str) -> 
     return node | {key: _assign(node.get(key), keys[1:], value, canonical(keys[0]), whole)}
 
 
-def validate(block: type[Block], values: Any, source: Source | None = None, prefix: Sequence[str] = ()) -> Block:
-    source = source or Source()
+def validate(block: type[Block], values: Any, source: RecipeSource | None = None, prefix: Sequence[str] = ()) -> Block:
+    source = source or RecipeSource()
     try:
         return block.model_validate(values, context={"base": Path(source.path).parent if source.path else None})
     except ValidationError as error:

@@ -8,8 +8,8 @@ from tiledclass.features import AnyFeature
 from tiledclass.features.base import ShapeFeature
 from tiledclass.io.settings import ClassStyle, LabelSettings, SceneSettings, ValidationSettings
 from tiledclass.learn.settings import ClassifierSettings
-from tiledclass.learn.smoothing import Smoothing
-from tiledclass.learn.veto import Veto
+from tiledclass.maps.smoothing import Smoothing
+from tiledclass.maps.veto import Veto
 from tiledclass.objects.settings import Segmentation
 from tiledclass.spec import MAX_CLASSES, FilePath, OneOrMore, Spec
 from tiledclass.tiling.settings import Compute

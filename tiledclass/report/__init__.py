@@ -1,1 +1,1 @@
-"""Accuracy figures, and the pages and tables that show them."""
+"""The metrics, and the pages and tables that show them."""

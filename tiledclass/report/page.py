@@ -1,22 +1,20 @@
 """The self-contained pages."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from tiledclass.learn.search.cross_validation import SearchRecord
 from tiledclass.report import text
+from tiledclass.report.metrics import Metrics, RecipeResult
 from tiledclass.tiling.progress import duration
+from tiledclass.version import __version__
 
 
 def _render(template: str, **values: Any) -> str:
-    pages = Environment(
-        loader=PackageLoader("tiledclass.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    pages = Environment(loader=PackageLoader("tiledclass.report"), autoescape=True, undefined=StrictUndefined)
+    pages.trim_blocks = pages.lstrip_blocks = True
     pages.filters |= {
         f.__name__: f for f in (text.percent, text.decimal, text.mapped_area, text.adjusted_area, duration)
     }
@@ -24,7 +22,7 @@ def _render(template: str, **values: Any) -> str:
     return pages.get_template(template).render(**values)
 
 
-def _surface(search: dict[str, Any] | None, chosen: dict[str, Any]) -> dict[str, Any] | None:
+def _surface(search: SearchRecord | None, chosen: Mapping[str, float | str]) -> dict[str, Any] | None:
     """C against gamma, each cell showing its best over the other parameters."""
     if not search:
         return None
@@ -36,11 +34,11 @@ def _surface(search: dict[str, Any] | None, chosen: dict[str, Any]) -> dict[str,
     return {"costs": costs, "gammas": gammas, "cells": best, "chosen": (chosen["C"], chosen.get("gamma", 0))}
 
 
-def report_page(metrics: dict[str, Any], pictures: dict[str, Any]) -> str:
-    return _render(
-        "report.html", m=metrics, pictures=pictures, surface=_surface(metrics["search"], metrics["parameters"])
-    )
+def report_page(metrics: Metrics, pictures: Mapping[str, object]) -> str:
+    surface = _surface(metrics.training.search, metrics.training.parameters)
+    return _render("report.html", m=metrics, version=__version__, pictures=pictures, surface=surface)
 
 
-def comparison_page(runs: Sequence[dict[str, Any]]) -> str:
+def comparison_page(runs: Sequence[tuple[RecipeResult, Metrics, str]]) -> str:
+    """Each recipe's figures, metrics and picture."""
     return _render("compare.html", runs=runs)

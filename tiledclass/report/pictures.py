@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from tiledclass.features.base import usual_range
-from tiledclass.io.legend import MapClass
+from tiledclass.io.labels.legend import MapClass
 
 BLANK = (236, 236, 232)
 _RAMP = np.array([(120, 28, 109), (237, 105, 37), (250, 235, 160), (255, 255, 245)])  # from unsure to sure
@@ -35,6 +35,8 @@ def scene_pixels(bands: np.ndarray, stretch: np.ndarray) -> np.ndarray:
 
 def outlined(pixels: np.ndarray, segments: np.ndarray, zoom: int = 3) -> np.ndarray:
     """Enlarged first, so that the lines do not bury small objects."""
+    if not segments.any():
+        return pixels
     pixels, segments = (array.repeat(zoom, axis=0).repeat(zoom, axis=1) for array in (pixels, segments))
     edge = (segments != np.roll(segments, 1, axis=0)) | (segments != np.roll(segments, 1, axis=1))
     edge[0], edge[:, 0] = False, False

@@ -15,11 +15,12 @@ from weakref import WeakKeyDictionary
 
 from tiledclass.errors import RunError
 from tiledclass.tiling.progress import counting
-from tiledclass.tiling.task import Expectation, Parcel, perform, verify
+from tiledclass.tiling.task import Opaque, Requirements, perform, verify
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Task = Callable[[Shared, Item], Result]
 
 
 class Stopped(BaseException):
@@ -38,7 +39,7 @@ class Engine:
     cores: int = 1
     memory: int = 2**31  # bytes for each core
     patience: float | None = None  # None where workers cannot go away
-    expected: Expectation = field(default_factory=Expectation)
+    expected: Requirements = field(default_factory=Requirements)
     stop: threading.Event = field(default_factory=threading.Event)
     _sent: WeakKeyDictionary[Any, Any] = field(default_factory=WeakKeyDictionary)
 
@@ -47,27 +48,19 @@ class Engine:
         if self.patience is None:
             return self
         sizes = tuple((str(name), Path(name).stat().st_size) for name in files)
-        expected = Expectation(files=self.expected.files + sizes)
+        expected = Requirements(files=self.expected.files + sizes)
         self.client.run(verify, expected)
         return replace(self, expected=expected)
 
     def map(
-        self,
-        function: Callable[[Shared, Item], Result],
-        shared: Shared,
-        items: Collection[Item],
-        label: str | None = None,
+        self, function: Task[Shared, Item, Result], shared: Shared, items: Collection[Item], label: str | None = None
     ) -> list[Result]:
         """Results in the order of the items."""
         results = dict(self._run(function, shared, items, label))
         return [results[index] for index in range(len(items))]
 
     def each(
-        self,
-        function: Callable[[Shared, Item], Result],
-        shared: Shared,
-        items: Collection[Item],
-        label: str | None = None,
+        self, function: Task[Shared, Item, Result], shared: Shared, items: Collection[Item], label: str | None = None
     ) -> Iterator[Result]:
         """Results as they come, for callers that fold them in a way that no order changes."""
         return (result for _, result in self._run(function, shared, items, label))
@@ -84,8 +77,8 @@ class Engine:
 
     def _run(self, function: Any, shared: Any, items: Collection[Any], label: str | None) -> Iterator[tuple[int, Any]]:
         if self.client is None:
-            parcel = Parcel(shared)
-            outcomes: Any = enumerate(perform(Parcel(item), function, parcel, self.expected) for item in items)
+            wrapped = Opaque(shared)
+            outcomes: Any = enumerate(perform(Opaque(item), function, wrapped, self.expected) for item in items)
         else:
             outcomes = self._submit(function, self._send(shared), items)
         with counting(label, len(items)) as step:
@@ -100,7 +93,7 @@ class Engine:
         """As a task's result and not by scatter, so that it outlives the worker that holds it."""
         with suppress(KeyError, TypeError):
             return self._sent[shared]
-        future = self.client.submit(Parcel.itself, Parcel(shared), key=f"shared-{uuid.uuid4().hex}")
+        future = self.client.submit(Opaque.itself, Opaque(shared), key=f"shared-{uuid.uuid4().hex}")
         with suppress(TypeError):
             self._sent[shared] = future
         return future
@@ -115,10 +108,10 @@ class Engine:
             while True:
                 if len(running) <= most // 2 and (batch := list(islice(waiting, most - len(running)))):
                     keys = [f"{function.__name__.strip('_')}-{token}-{index}" for index, _ in batch]
-                    parcels = [Parcel(item) for _, item in batch]
+                    wrapped = [Opaque(item) for _, item in batch]
                     fixed = {"function": function, "shared": shared, "expected": self.expected}
                     for (index, _), future in zip(
-                        batch, self.client.map(perform, parcels, key=keys, **fixed), strict=True
+                        batch, self.client.map(perform, wrapped, key=keys, **fixed), strict=True
                     ):
                         running[future] = index
                         future.add_done_callback(finished.put)
@@ -141,13 +134,13 @@ class Engine:
                     self.client.cancel(list(running))
 
     def _next(self, finished: queue.SimpleQueue[Any]) -> Any:
-        staffed = time.monotonic()
+        last_worker_seen = time.monotonic()
         while not self.stop.is_set():
             with suppress(queue.Empty):
                 return finished.get(timeout=1)
             if self.patience is None or self.client.status != "running" or self.client.nthreads():
-                staffed = time.monotonic()
-            elif time.monotonic() - staffed > self.patience:
+                last_worker_seen = time.monotonic()
+            elif time.monotonic() - last_worker_seen > self.patience:
                 raise no_workers(self.patience)
         raise Stopped
 

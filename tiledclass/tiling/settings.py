@@ -1,7 +1,7 @@
 """The `compute` block of a recipe. Nothing in it changes a result."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -65,10 +65,7 @@ class JobQueue(Spec):
     """**Shell** lines that run before each worker, such as `module load`."""
     directives: Annotated[list[Text], OneOrMore] = []
     """**Unquoted** options for the batch system, such as `--qos=low`."""
-
-    @classmethod
-    def shorthand(cls, value: Any) -> Any:
-        return {"kind": value} if isinstance(value, str) else value
+    bare: ClassVar[str] = "kind"
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -18,18 +18,18 @@ _users = 0
 _limits: Any = None
 
 
-class Parcel:
+class Opaque:
     """Keeps Dask from searching a value for keys and futures."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
-    def itself(self) -> "Parcel":
+    def itself(self) -> "Opaque":
         return self
 
 
 @dataclass(frozen=True)
-class Expectation:
+class Requirements:
     """What a worker must have in common with the client: the version, and files with their sizes."""
 
     version: str = __version__
@@ -37,7 +37,7 @@ class Expectation:
 
 
 @lru_cache(maxsize=16)
-def verify(expected: Expectation) -> None:
+def verify(expected: Requirements) -> None:
     where = f"A worker on {socket.gethostname()}"
     if expected.version != __version__:
         raise InputError(f"{where} has tiledclass {__version__}, not {expected.version}. Install the same on all.")
@@ -73,12 +73,12 @@ def one_blas_thread() -> Iterator[None]:
                 _limits.restore_original_limits()
 
 
-def perform(item: Parcel, function: Callable[[Any, Any], Any], shared: Parcel, expected: Expectation) -> Any:
+def perform(item: Opaque, function: Callable[[Any, Any], Any], shared: Opaque, expected: Requirements) -> Any:
     """Foreseen errors return as values, which keeps Dask's tracebacks out of the logs."""
     try:
         verify(expected)
         with one_blas_thread():
-            return Parcel(function(shared.value, item.value))
+            return Opaque(function(shared.value, item.value))
     except (InputError, RunError, OSError, MemoryError) as error:
         return error
 

@@ -1,0 +1,187 @@
+"""Separate scheduler and worker processes, all on loopback."""
+
+import json
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import distributed
+import pytest
+
+import tiledclass
+from tests.helpers import COMMAND, QUICK, Fields, call, command, wait_for
+from tests.stages.test_resume import finished
+from tiledclass import InputError
+from tiledclass.features.stack import FeatureStack
+from tiledclass.plan.sizing import Workload
+from tiledclass.tiling.engine import Engine
+from tiledclass.tiling.settings import Compute
+from tiledclass.tiling.task import Requirements, verify
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@contextmanager
+def cluster(folder, workers, environment=None, worker_environment=None):
+    """Gives the scheduler file and the worker processes."""
+    environment = os.environ | (environment or {})
+    protocol = ["--protocol", "tls" if "DASK_DISTRIBUTED__COMM__TLS__CA_FILE" in environment else "tcp"]
+    file, processes = folder / "scheduler.json", []
+
+    def start(*arguments, **more):
+        words = [sys.executable, "-m", "dask", *arguments, "--scheduler-file", file, *LOOPBACK, *protocol]
+        processes.append(
+            subprocess.Popen(
+                words, env=environment | more, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+            )
+        )
+
+    try:
+        start("scheduler", "--port", "0")
+        wait_for(file.exists)
+        for _ in range(workers):
+            start(
+                "worker",
+                "--no-nanny",
+                "--nthreads",
+                "1",
+                "--local-directory",
+                folder / "dask",
+                **worker_environment or {},
+            )
+        yield file, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    fields = Fields(tmp_path_factory.mktemp("local"), 400, 480, noise=120)
+    recipe = fields.recipe(compute={"tile": 32}, smoothing="scores", classifier={"C": [1, 10], "gamma": 0.1})
+    tiledclass.run(recipe)
+    return recipe, (fields.out / "classes.tif").read_bytes()
+
+
+def test_two_workers_give_the_local_map_though_one_is_killed(local, tmp_path):
+    with (
+        cluster(tmp_path, 2) as (file, workers),
+        distributed.Client(scheduler_file=str(file), set_as_default=False) as client,
+    ):
+        client.wait_for_workers(2, timeout=120)
+        call("run", local[0], "--scheduler", file, "-o", tmp_path / "whole")
+        address = json.loads(file.read_text())["address"]
+        run = subprocess.Popen(
+            [*COMMAND, "run", local[0], "--scheduler", address, "-o", tmp_path / "hit"],
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        wait_for(lambda: finished(tmp_path / "hit", "features") > 20 or run.poll() is not None)
+        workers[0].kill()
+        assert not (tmp_path / "hit/classes.tif").exists()
+        assert run.wait(200) == 0, run.stderr.read()
+    assert (tmp_path / "whole/classes.tif").read_bytes() == (tmp_path / "hit/classes.tif").read_bytes() == local[1]
+
+
+def test_tls_gives_the_local_map_and_refuses_a_client_without_the_certificate(local, tmp_path):
+    security = distributed.Security.temporary()
+    (tmp_path / "cert.pem").write_text(security.tls_client_cert)
+    (tmp_path / "key.pem").write_text(security.tls_client_key)
+    authority = {"DASK_DISTRIBUTED__COMM__TLS__CA_FILE": str(tmp_path / "cert.pem")}
+    tls = authority | {
+        f"DASK_DISTRIBUTED__COMM__TLS__{role}__{part.upper()}": str(tmp_path / f"{part}.pem")
+        for role in ("SCHEDULER", "WORKER", "CLIENT")
+        for part in ("cert", "key")
+    }
+    with cluster(tmp_path, 2, tls) as (file, _):
+        assert json.loads(file.read_text())["address"].startswith("tls://127.0.0.1")
+        arguments = ["run", local[0], "--scheduler", file, "-o", tmp_path / "out"]
+        for environment in ({}, authority):
+            assert (
+                "Cannot connect"
+                in command(*arguments, "--set", "compute.wait=2", status=1, env=os.environ | environment).stderr
+            )
+        command(*arguments, env=os.environ | tls)
+    assert (tmp_path / "out/classes.tif").read_bytes() == local[1]
+
+
+def test_no_workers_is_an_error_and_not_a_hang(local, tmp_path):
+    with cluster(tmp_path, 0) as (file, _):
+        distributed.Client(scheduler_file=str(file), set_as_default=False).close()  # it answers by now
+        said = call(
+            "run", local[0], "--scheduler", file, "-o", tmp_path / "out", "--set", "compute.wait=1", status=1
+        ).stderr
+    assert "no worker for 1 s" in said
+
+
+def test_a_worker_with_another_version_is_refused(local, tmp_path):
+    shutil.copytree(
+        Path(tiledclass.__file__).parent,
+        old := tmp_path / "old/tiledclass",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    (old / "version.py").write_text((old / "version.py").read_text().replace(tiledclass.__version__, "0.0.1"))
+    with cluster(tmp_path, 1, worker_environment={"PYTHONPATH": str(old.parent)}) as (file, _):
+        said = call("run", local[0], "--scheduler", file, "-o", tmp_path / "out", status=2).stderr
+    assert "has tiledclass 0.0.1" in said and not (tmp_path / "out/features.zarr").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_a_worker_that_sees_other_files_is_refused(fields, tmp_path, monkeypatch):
+    monkeypatch.chdir(fields.folder)
+    (tmp_path / "node").mkdir()
+    with cluster(tmp_path / "node", 1) as (file, _):
+        # This path leads each process to its own working directory.
+        for flags, name in (
+            (["--scene", "/proc/self/cwd/scene.tif"], "scene.tif"),
+            (["-o", "/proc/self/cwd/out"], "out/"),
+        ):
+            said = call("run", fields.recipe(), "--scheduler", file, *flags, status=2).stderr
+            assert f"does not see /proc/self/cwd/{name}" in said and "shared file system" in said
+    with pytest.raises(InputError, match="Install the same"):  # what a worker that joins later is asked
+        verify(Requirements(version="0.0.1"))
+
+
+def test_an_active_client_is_used(fields, tmp_path):
+    with (
+        cluster(tmp_path, 1) as (file, _),
+        distributed.Client(scheduler_file=str(file)) as client,
+        distributed.get_task_stream(client) as stream,
+    ):
+        fields.run(segmentation="watershed")
+    assert any(task["key"].startswith("fill_tile") for task in stream.data)
+
+
+def test_tasks_do_not_carry_the_model(tmp_path, monkeypatch):
+    fields, sizes, each = Fields(tmp_path, noise=400), [], Engine.each
+
+    def spy(self, function, shared, items, label=None):
+        sizes.extend([len(pickle.dumps(shared))] * (label == "classify"))
+        return each(self, function, shared, items, label)
+
+    monkeypatch.setattr(Engine, "each", spy)
+    vectors = [
+        fields.run(labels={"path": fields.labels, "samples": n})["parameters"]["support_vectors"] for n in (20, 900)
+    ]
+    assert vectors[1] > 10 * vectors[0] and max(sizes) < 1000
+
+
+def test_tile_size_follows_memory_and_features(fields):
+    from dataclasses import replace
+
+    scene = tiledclass.open_scene(fields.scene)
+    scene = replace(scene, grid=replace(scene.grid, height=20_000, width=20_000))
+
+    def tile(features, memory):
+        workload = Workload(scene, FeatureStack(bands=scene.names, features=features), 5)
+        size = workload.tile_size(Compute(), 4, memory)
+        assert workload.task_bytes(size) < memory / 2
+        return size
+
+    assert tile(["spectral"], 2**32) > tile(["gabor"] * 9, 2**32) > tile(["gabor"] * 9, 2**27)
+    assert tile(QUICK["features"], 2**27) < tile(QUICK["features"], 2**32)

@@ -1,0 +1,1 @@
+"""Splits of the labels, and the figures that measure a map."""

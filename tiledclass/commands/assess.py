@@ -1,0 +1,38 @@
+"""`assess`: any class raster against any labels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tiledclass.accuracy.assessment import Assessment
+from tiledclass.accuracy.reference import Reference, assess_map
+from tiledclass.io.files import require
+from tiledclass.io.labels.class_rasters import ClassRaster, open_class_raster
+from tiledclass.io.labels.legend import build_legend
+from tiledclass.io.labels.reader import open_labels
+from tiledclass.io.settings import ValidationSettings
+from tiledclass.tiling.engine import Engine
+from tiledclass.tiling.tiles import Box
+
+
+@dataclass(frozen=True)
+class _MapFile:
+    raster: ClassRaster
+
+    def classes(self, box: Box) -> np.ndarray:
+        return self.raster.read(box)
+
+    def objects(self, box: Box) -> np.ndarray:
+        return np.zeros(box.shape, int)
+
+
+def assess_file(path: str, settings: ValidationSettings) -> Assessment:
+    raster, values, _, colors, names = open_class_raster(str(require(path, "map")), "declared", None, None, "")
+    grid, legend, engine = raster.layer.grid, build_legend(values, {}, colors, names), Engine()
+    reference = Reference(open_labels(settings, grid, "validation"), grid)
+    areas = sum(engine.each(_count_block, raster, grid.tiling(1024), "areas"), np.zeros(len(legend), np.int64))
+    return assess_map(engine, _MapFile(raster), reference, legend, areas, settings.probability_sample)
+
+
+def _count_block(raster: ClassRaster, block: Box) -> np.ndarray:
+    return np.bincount(raster.read(block).ravel() + 1, minlength=len(raster.codes) + 1)[1:]

@@ -1,0 +1,78 @@
+"""`init`: a first recipe for the user's files."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from tiledclass.errors import collect_warnings, listing
+from tiledclass.io.scenes.band_names import is_numbered
+from tiledclass.plan.plan import make_plan
+from tiledclass.recipe.loading import RecipeSource
+from tiledclass.recipe.schema import Recipe
+from tiledclass.recipe.yaml_text import format_value
+from tiledclass.spec import is_address
+
+OPTIONS = """\
+# Accuracy is measured by holding out parts of the labels. To measure it on other labels:
+# validation: test.gpkg
+
+# Features, classifier and smoothing have tuned defaults. To choose your own:
+# features: [spectral, {kind: haralick, window: 7}]
+# classifier: {kernel: composite}
+# smoothing: {kind: majority, window: 5}
+
+# To classify objects instead of pixels:
+# segmentation: {method: mean_shift}
+"""
+
+
+def _path(path: str) -> str:
+    """Short if it lies under the working directory, where the recipe is expected to go."""
+    inside = not is_address(path) and Path(path).is_relative_to(Path.cwd())
+    return os.path.relpath(path) if inside else path
+
+
+def _comment(text: str) -> str:
+    return "  # " + "".join(character if character.isprintable() else " " for character in text)
+
+
+def _keys(values: dict[str, object], skip: Sequence[str]) -> list[str]:
+    return [f"  {key}: {format_value(value)}" for key, value in values.items() if key not in skip]
+
+
+def starter_recipe(recipe: Recipe) -> str:
+    with collect_warnings():
+        plan = make_plan(
+            recipe.model_copy(update={"compute": recipe.compute.model_copy(update={"store_cube": False})}),
+            RecipeSource(),
+        )
+    scene, labels, paths = plan.scenes[0], plan.labels[0], [_path(path) for path in recipe.scene.path]
+    unnamed = any(map(is_numbered, scene.names))
+    lines = [
+        "# Save this in the current folder, then: tiledclass run recipe.yaml",
+        "scene:",
+        f"  path: {format_value(paths[0] if len(paths) == 1 else paths)}"
+        + _comment(f"{scene.grid.width} x {scene.grid.height} pixels"),
+        *_keys(recipe.scene.model_dump(exclude_defaults=True), ("path", "bands")),
+        "  bands:"
+        + _comment(
+            ("The file does not name them all: rename them (red, nir, ...) if you know. " if unnamed else "")
+            + "Delete any to leave out."
+        ),
+        *(f"    {format_value(band.name)}: {band.number}" for band in scene.bands),
+        "labels:",
+        f"  path: {format_value(_path(labels.path))}",
+        *(
+            [f"  field: {format_value(labels.class_field)}" + _comment(f"of: {listing(labels.fields, 40)}")]
+            if labels.class_field
+            else []
+        ),
+        *_keys(plan.label_settings.model_dump(exclude_defaults=True), ("path", "field")),
+        "classes:",
+        *(
+            f"  {format_value(entry.value)}: {format_value({'name': entry.name, 'color': entry.color})}"
+            for entry in plan.legend
+        ),
+        f"output: {format_value(_path(recipe.output))}",
+    ]
+    return "\n".join(lines) + "\n\n" + OPTIONS

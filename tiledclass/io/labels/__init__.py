@@ -1,0 +1,1 @@
+"""From polygons, points and class rasters to classes on the scene's grid."""

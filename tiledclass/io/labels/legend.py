@@ -1,0 +1,92 @@
+"""The classes of a map: their codes, names and colours."""
+
+import colorsys
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import count
+from typing import Annotated
+
+from pydantic import Field
+
+from tiledclass.errors import listing, warn
+from tiledclass.io.labels.class_values import Value, clean, identity
+from tiledclass.io.settings import ClassStyle
+from tiledclass.spec import Spec
+
+_USUAL = {
+    "water|river|lake|sea$": "#3b7dd8",
+    "forest|tree|wood": "#1b6b35",
+    "grass|herb|meadow|pasture|veget": "#9ccf5a",
+    "shrub|scrub": "#8a8f3c",
+    "crop|agri|field|farm": "#f0d34f",
+    "build|urban|develop|roof|house": "#d1453b",
+    "road|street|asphalt|pave": "#5b5b66",
+    "soil|bare|barren|sand|sediment|^land$": "#cfa676",
+    "shadow": "#1c1c28",
+    "^other$|background|cloud|snow": "#e3e3e3",
+}
+_DISTINCT = "#e69f00 #cc3d6b #007f5f #a6d854 #3b7dd8 #8e5fc4 #66d2e0 #8c564b #f2e64b #f5a3c7 #5b5b66"
+
+
+class MapClass(Spec):
+    code: Annotated[int, Field(gt=-(2**31), lt=2**31)]
+    name: str
+    color: Annotated[str, Field(pattern=r"^#[0-9a-f]{6}$")]
+    value: int | str  # in the labels
+
+    @property
+    def rgb(self) -> tuple[int, ...]:
+        return tuple(bytes.fromhex(self.color[1:]))
+
+
+def build_legend(
+    values: Iterable[Value], styles: Mapping[str, ClassStyle], colors: Mapping[Value, str], names: Mapping[Value, str]
+) -> list[MapClass]:
+    """By code. Integers keep theirs; texts take the free ones from 1 up, in sorted order."""
+    distinct = {identity(value): value for value in reversed(list(values))}
+    styled = {identity(key): style for key, style in styles.items()}
+    if unused := [key for key in styles if identity(key) not in distinct]:
+        warn(f"classes lists {listing(unused)}, which the labels lack. They have: {listing(distinct.values())}.")
+    codes = {value: value for value in distinct.values() if isinstance(value, int)}
+    free = (code for code in count(1) if code not in codes)
+    texts = sorted((value for value in distinct.values() if isinstance(value, str)), key=str.casefold)
+    by_code: dict[int, Value] = {**codes, **{next(free): text for text in texts}}
+    taken = {*colors.values(), *(style.color for style in styles.values())}
+    legend = []
+    for code, value in sorted(by_code.items()):
+        style = styled.get(identity(value), ClassStyle())
+        name = style.name or names.get(value) or str(value)
+        name = name if name.isprintable() else str(clean(name))
+        color = style.color or colors.get(value) or _free_color(name, taken)
+        taken.add(color)
+        legend.append(MapClass(code=code, name=name, color=color, value=value))
+    return legend
+
+
+def _free_color(name: str, taken: set[str | None]) -> str:
+    suited = [color for pattern, color in _USUAL.items() if re.search(pattern, name, re.IGNORECASE)]
+    for color in suited + _DISTINCT.split():
+        if color not in taken:
+            return color
+    step = len(taken)
+    rgb = colorsys.hsv_to_rgb(step * 0.618034 % 1, 0.45 + step % 3 * 0.2, 0.95 - step % 4 * 0.15)
+    return "#{:02x}{:02x}{:02x}".format(*(int(255 * part) for part in rgb))
+
+
+def find_class(legend: Sequence[MapClass], wanted: Value, by: Sequence[str] = ("value", "name", "code")) -> int | None:
+    """The index of a class, by its value in the labels, else its name, else its code."""
+    key = identity(wanted)
+    for attribute in by:
+        for index, entry in enumerate(legend):
+            if identity(getattr(entry, attribute)) == key:
+                return index
+    return None
+
+
+def map_type(legend: Sequence[MapClass]) -> tuple[str, int]:
+    """The narrowest data type for the codes, and a nodata value that no class uses."""
+    codes = {entry.code for entry in legend}
+    for dtype, top in (("uint8", 255), ("uint16", 65535)):
+        if min(codes) >= 0 and max(codes) <= top and not codes >= {0, top}:
+            return dtype, top if 0 in codes else 0
+    return "int32", -(2**31)

@@ -1,0 +1,14 @@
+"""What every reader of vector files and tables gives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class VectorLayer:
+    name: str
+    geometries: np.ndarray
+    fields: dict[str, list[Any]]
+    crs: str | None

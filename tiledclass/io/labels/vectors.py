@@ -1,0 +1,116 @@
+"""Reading vector files into geometries and fields."""
+
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from tiledclass.errors import InputError, suggest, warn
+from tiledclass.io.gdal import cause
+from tiledclass.io.labels.tables import points_from_rows, read_csv
+from tiledclass.io.labels.vector_layer import VectorLayer
+
+TABLES = (".csv", ".tsv", ".txt")
+_VECTORS = (*TABLES, ".shp", ".geojson", ".json", ".kml", ".kmz", ".gml", ".fgb", ".gdb", ".tab", ".xlsx", ".ods")
+
+
+def looks_like_uri(path: str | Path) -> bool:
+    """pyogrio would cut such a path short."""
+    return any(mark in str(path) for mark in "!;")
+
+
+def _gdal_path(path: str) -> str:
+    """A zip's Shapefile may lie in a folder inside it."""
+    if not path.lower().endswith(".zip") or not zipfile.is_zipfile(path):
+        return f"/vsisubfile/0,{path}" if looks_like_uri(path) else path
+    with zipfile.ZipFile(path) as archive:
+        members = [name for name in archive.namelist() if name.lower().endswith((".shp", ".gpkg", ".geojson", ".kml"))]
+    members = [name for name in members if "__MACOSX" not in name]
+    inner = members[0] if len(members) == 1 else str(Path(members[0]).parent).lstrip(".") if members else ""
+    return f"/vsizip/{path}/{inner}"
+
+
+def is_vector(path: str) -> bool:
+    if path.lower().endswith(_VECTORS) or Path(path).is_dir():
+        return True
+    if path.lower().endswith((".tif", ".tiff", ".png")):
+        return False
+    import pyogrio
+
+    try:
+        return len(pyogrio.list_layers(_gdal_path(path))) > 0
+    except (RuntimeError, ValueError):
+        return False
+
+
+def vector_files(path: str) -> list[str]:
+    file = Path(path)
+    if file.is_dir():
+        return sorted(str(entry) for entry in file.iterdir() if entry.is_file())
+    # A GeoPackage that is open in QGIS keeps its latest edits in the -wal file.
+    beside = [Path(f"{path}-wal")]
+    if file.suffix.lower() == ".shp":
+        beside = [file.with_suffix(case(e)) for e in (".dbf", ".prj", ".cpg") for case in (str.lower, str.upper)]
+    return [path] + [str(entry) for entry in beside if entry.is_file() and entry.stat().st_size]
+
+
+def read_layers(path: str, layer: str | None = None, encoding: str | None = None) -> list[VectorLayer]:
+    if path.lower().endswith(TABLES):
+        return [read_csv(path, encoding)]
+    import pyogrio
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about measured geometries and open rings, which are handled here
+            found = {str(name): kind for name, kind in pyogrio.list_layers(_gdal_path(path))}
+            if layer is not None and layer not in found:
+                raise InputError(f"{path} has no layer '{layer}'. {suggest(layer, found)}")
+            names = [layer] if layer is not None else [name for name in found if found[name]] or list(found)
+            layers = [_read_layer(path, name, encoding) for name in names]
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, LookupError) as error:
+        raise InputError(
+            f"Cannot read {path}: {cause(error)}. Give a whole vector file; a Shapefile needs its .shx and .dbf."
+        ) from None
+    for index, one in enumerate(layers):
+        if not found[one.name]:  # a spreadsheet
+            rows = [list(one.fields), *zip(*one.fields.values(), strict=True)]
+            layers[index] = points_from_rows(
+                path, [["" if c is None or c != c else str(c) for c in row] for row in rows]
+            )
+    if not (layers := [one for one in layers if len(one.geometries)]):
+        raise InputError(f"{path} holds no features. Draw the areas, and save the edits.")
+    return layers
+
+
+def _read_layer(path: str, name: str, encoding: str | None) -> VectorLayer:
+    import pyproj
+    import shapely
+    from pyogrio.raw import read
+
+    options = {"layer": name, "force_2d": True, "datetime_as_string": True}
+    try:
+        meta, _, wkb, columns = read(_gdal_path(path), encoding=encoding, **options)
+    except UnicodeError:
+        warn(
+            f"{path} is not in the encoding that it declares, so it was read as Windows-1252. "
+            "labels.encoding overrides."
+        )
+        meta, _, wkb, columns = read(_gdal_path(path), encoding="cp1252", **options)
+    fields = {str(key): column.tolist() for key, column in zip(meta["fields"], columns, strict=True)}
+    if not encoding:
+        fields = {key: [_unmangled(v) if isinstance(v, str) else v for v in values] for key, values in fields.items()}
+    geometries = np.empty(0, object) if wkb is None else shapely.from_wkb(wkb, on_invalid="ignore")
+    return VectorLayer(name, geometries, fields, pyproj.CRS(meta["crs"]).to_wkt() if meta["crs"] else None)
+
+
+def _unmangled(text: str) -> str:
+    """A Shapefile without its .cpg is read as Latin-1, though it is usually UTF-8 or Windows-1252."""
+    for encoding in () if text.isascii() else ("utf-8", "cp1252"):
+        try:
+            return text.encode("latin-1").decode(encoding)
+        except UnicodeError:
+            continue
+    return text

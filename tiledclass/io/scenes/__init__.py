@@ -1,0 +1,1 @@
+"""From a vendor's files to named bands on one grid."""

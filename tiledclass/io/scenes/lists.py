@@ -1,0 +1,29 @@
+"""The scenes of a batch."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from tiledclass.errors import InputError
+from tiledclass.io.files import read_text
+from tiledclass.io.scenes.products import expand
+from tiledclass.spec import absolute
+
+LIST_FILES = (".txt", ".lst", ".list")
+MAX_LIST_BYTES = 16 * 2**20
+
+
+def find_scenes(entries: Sequence[str]) -> list[str]:
+    """Each path, each match of a glob, and each line of a list file is one scene."""
+    scenes: list[str] = []
+    for entry in entries:
+        patterns = [entry]
+        if entry.lower().endswith(LIST_FILES):
+            lines = [line.strip().strip('"') for line in read_text(entry, "list of scenes", MAX_LIST_BYTES).split("\n")]
+            try:
+                patterns = [absolute(line, Path(entry).parent) for line in lines if line and not line.startswith("#")]
+            except ValueError:
+                raise InputError(f"{entry} is not a list of scenes. Write one path on each line.") from None
+            if not patterns:
+                raise InputError(f"{entry} lists no scene. Write one path on each line.")
+        scenes += [match for pattern in patterns for match in expand(pattern)]
+    return list(dict.fromkeys(scenes))

@@ -1,0 +1,1 @@
+"""All that is written: stores, archives, maps and the output folder."""

@@ -1,0 +1,125 @@
+"""Streaming rasters into Cloud Optimized GeoTIFFs."""
+
+import errno
+import json
+import shutil
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+
+from tiledclass.errors import RunError
+from tiledclass.io.files import replacing, write_file
+from tiledclass.io.gdal import ERRORS, cause, environment
+from tiledclass.io.grid import Grid
+from tiledclass.io.labels.class_rasters import NAMES_TAG
+from tiledclass.io.labels.legend import MapClass
+from tiledclass.tiling.tiles import Box
+
+BLOCK = 512
+
+
+@contextmanager
+def gdal_writing(path: Path, errors: tuple[type[BaseException], ...]) -> Iterator[None]:
+    """GDAL does not say why a write failed, so look at the disk before the partial files go."""
+    try:
+        yield
+    except errors as error:
+        if shutil.disk_usage(path.parent).free < 2**22:
+            raise OSError(errno.ENOSPC, "No space left on device", str(path)) from None
+        raise RunError(
+            f"Cannot write {path}: {cause(error)}. Check the disk, and run the same command again."
+        ) from None
+
+
+class BandFormat(NamedTuple):
+    name: str
+    dtype: str
+    nodata: int
+    unit: str = ""
+    legend: Sequence[MapClass] = ()
+
+
+def write_cog(path: Path, grid: Grid, read: Callable[[Box], np.ndarray], band: BandFormat, tile: int) -> None:
+    """Through a plain tiled file, as the COG driver can only copy."""
+    overviews = "mode" if band.legend else "nearest"  # the default, cubic, would invent classes
+    blocks = grid.tiling(BLOCK * min(-(-tile // BLOCK), 8))
+    layout: dict[str, object] = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "BIGTIFF": "IF_SAFER"}
+    layout |= {"dtype": band.dtype, "nodata": band.nodata}
+    with environment(), replacing(path) as aside:
+        staged = aside.with_suffix(".staged")
+        try:
+            with gdal_writing(path, (*ERRORS, RunError, SystemError)):
+                written = 0
+                with rasterio.open(staged, "w", "GTiff", count=1, **grid.profile(), **layout) as out:
+                    _describe(out, band)
+                    for block in blocks:
+                        values = np.ascontiguousarray(read(block), band.dtype)
+                        written = zlib.crc32(values.data, written)
+                        out.write(values, 1, window=block.window)
+                options = {"compress": "deflate", "level": 1, "BIGTIFF": "IF_SAFER", "overview_resampling": overviews}
+                rasterio.shutil.copy(staged, aside, driver="COG", **options)
+                # GDAL only logs some failed writes, so the file must prove itself.
+                with rasterio.open(aside) as copy:
+                    found = 0
+                    for block in blocks:
+                        found = zlib.crc32(copy.read(1, window=block.window).data, found)
+                if found != written:
+                    raise RunError("it does not read back as it was written")
+        finally:
+            for leftover in (staged, Path(f"{staged}.aux.xml"), Path(f"{aside}.aux.xml")):
+                leftover.unlink(missing_ok=True)
+
+
+def _describe(dataset: Any, band: BandFormat) -> None:
+    dataset.set_band_description(1, band.name)
+    if band.unit:
+        dataset.set_band_unit(1, band.unit)
+    if names := {entry.code: entry.name for entry in band.legend}:
+        dataset.update_tags(**{NAMES_TAG: json.dumps(names, ensure_ascii=False)})
+    if names and band.dtype != "int32":  # TIFF has no colour table for it
+        dataset.write_colormap(1, {entry.code: (*entry.rgb, 255) for entry in band.legend})
+
+
+def write_category_names(path: Path, legend: Sequence[MapClass]) -> None:
+    """GDAL's sidecar, where GIS programs look for class names and the attribute table."""
+    root = Element("PAMDataset")
+    band = SubElement(root, "PAMRasterBand", band="1")
+    if legend[0].code >= 0 and legend[-1].code <= 65535:
+        names, categories = {entry.code: entry.name for entry in legend}, SubElement(band, "CategoryNames")
+        for code in range(legend[-1].code + 1):
+            SubElement(categories, "Category").text = names.get(code, "")
+    table = SubElement(band, "GDALRasterAttributeTable", tableType="thematic")
+    # Name, GDAL's field type, and GDAL's field usage.
+    for index, column in enumerate([("Value", 0, 5), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8)]):
+        definition = SubElement(table, "FieldDefn", index=str(index))
+        for tag, text in zip(("Name", "Type", "Usage"), column, strict=True):
+            SubElement(definition, tag).text = str(text)
+    for index, entry in enumerate(legend):
+        row = SubElement(table, "Row", index=str(index))
+        for value in (entry.code, entry.name, *entry.rgb):
+            SubElement(row, "F").text = str(value)
+    _write_xml(path, root)
+
+
+def write_qgis_style(path: Path, legend: Sequence[MapClass]) -> None:
+    """QGIS loads it with the raster, and then lists the classes alone and not the whole palette."""
+    root = Element("qgis", version="3.22.0", styleCategories="Symbology")
+    renderer = SubElement(
+        SubElement(root, "pipe"), "rasterrenderer", type="paletted", band="1", opacity="1", alphaBand="-1"
+    )
+    palette = SubElement(renderer, "colorPalette")
+    for entry in legend:
+        SubElement(palette, "paletteEntry", value=str(entry.code), color=entry.color, label=entry.name, alpha="255")
+    _write_xml(path, root)
+
+
+def _write_xml(path: Path, root: Element) -> None:
+    indent(root)
+    write_file(path, tostring(root, encoding="unicode") + "\n")

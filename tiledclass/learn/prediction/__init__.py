@@ -1,0 +1,1 @@
+"""Fast evaluation of a trained SVM."""

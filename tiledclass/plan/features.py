@@ -1,0 +1,62 @@
+"""A recipe's features, checked against the scene's bands."""
+
+from tiledclass.errors import InputError, suggest, warn
+from tiledclass.features.base import PixelFeature
+from tiledclass.features.channels import Bands, UnknownBand
+from tiledclass.features.spectral import Spectral
+from tiledclass.features.stack import Columns, FeatureStack
+from tiledclass.io.scenes.scene import Scene
+from tiledclass.objects.colors import ColorSpace
+from tiledclass.recipe.defaults import default_features
+from tiledclass.recipe.loading import RecipeSource
+from tiledclass.recipe.schema import Recipe
+
+MAX_FEATURES = 10_000
+
+
+def build_stack(recipe: Recipe, source: RecipeSource, scene: Scene, coarse: bool) -> tuple[FeatureStack, Columns]:
+    objects, bands = recipe.segmentation is not None, Bands(scene.names)
+    columns_of = FeatureStack.object_columns if objects else FeatureStack.pixel_columns
+    features = recipe.features or default_features(scene.names, coarse, objects)
+    stack = FeatureStack.model_validate({"bands": scene.names, "features": features})
+    count = 0
+    for index, feature in enumerate(stack.features):
+        try:
+            if isinstance(feature, PixelFeature):
+                channels = feature.channels(bands)
+                count += len(channels) * len(feature.names(channels[0]))
+        except InputError as error:
+            raise source.error(["features", index, "bands"], str(error)) from None
+    if count > MAX_FEATURES:
+        raise source.error(
+            ["features"], f"make {count:,} values a pixel, over the limit of {MAX_FEATURES:,}; give them fewer bands"
+        )
+    for index, veto in enumerate(recipe.veto):
+        if veto_column(bands, columns_of(stack).names, veto.feature) is None:
+            try:  # a channel is computed for the veto's sake alone
+                extra = Spectral(
+                    bands=[bands.channel(veto.feature)], part="unused", statistics=["mean"] if objects else None
+                )
+            except UnknownBand as error:
+                unknown = f"'{veto.feature.lower()}'" in str(error)
+                why = suggest(veto.feature, columns_of(stack).names) if unknown else error
+                raise source.error(["veto", index, "feature"], f"there is no feature '{veto.feature}': {why}") from None
+            stack = FeatureStack(bands=scene.names, features=[*stack.features, extra])
+    if recipe.segmentation:
+        try:
+            ColorSpace.of(recipe.segmentation, stack)
+        except UnknownBand as error:
+            raise source.error(["segmentation", "bands"], str(error)) from None
+    if recipe.classifier.kernel == "composite" and not {"spectral", "spatial"} <= set(columns_of(stack).parts):
+        warn("The composite kernel needs spectral and spatial features. With one kind only, it is that part's kernel.")
+    return stack, columns_of(stack)
+
+
+def veto_column(bands: Bands, names: list[str], feature: str) -> int | None:
+    try:
+        channel = bands.channel(feature)
+    except UnknownBand:
+        channel = feature
+    return next(
+        (names.index(n) for n in (feature, channel, f"mean({feature})", f"mean({channel})") if n in names), None
+    )

@@ -1,0 +1,162 @@
+"""Opening and checking every input, and settling the defaults, before any long work."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tiledclass.accuracy.reference import Reference
+from tiledclass.accuracy.splits import ROUNDS, Split, random_split, spatial_split
+from tiledclass.errors import InputError, listing, suggest
+from tiledclass.features.stack import Columns, FeatureStack
+from tiledclass.io.labels.class_values import check_count
+from tiledclass.io.labels.legend import MapClass, build_legend, find_class
+from tiledclass.io.labels.reader import Labels, open_labels
+from tiledclass.io.scenes.scene import Scene, UnknownSceneBand, note_unnamed, open_scene
+from tiledclass.io.settings import LabelSettings
+from tiledclass.io.stores.folder import OutputFolder
+from tiledclass.maps.smoothing import Smoothing
+from tiledclass.objects.settings import Segmentation
+from tiledclass.plan.band_matching import open_like, training_bands
+from tiledclass.plan.features import build_stack
+from tiledclass.plan.job import Job, working_in
+from tiledclass.plan.sizing import Workload
+from tiledclass.recipe.defaults import default_smoothing, is_coarse
+from tiledclass.recipe.loading import RecipeSource
+from tiledclass.recipe.schema import Recipe
+from tiledclass.tiling.engine import Engine
+
+MAP_FILES = ("classes.tif", "classes.tif.aux.xml", "confidence.tif", "metrics.json", "report.html")
+OBJECT_FILES = ("segments.tif", "objects.gpkg", "objects.zarr")
+
+
+def output_names(segmentation: Segmentation | None, cube: bool) -> list[str]:
+    """What mapping a scene must be free to write. A `classes.qml` of the user's is left alone instead."""
+    return [*MAP_FILES, *OBJECT_FILES * bool(segmentation), *["features.zarr"] * cube]
+
+
+@dataclass(frozen=True)
+class FeaturePlan:
+    """All that is settled without the labels."""
+
+    recipe: Recipe  # with its defaults settled
+    source: RecipeSource
+    scenes: list[Scene]  # the recipe's own first
+    stack: FeatureStack  # not yet calibrated
+    columns: Columns
+    smoothing: Smoothing
+    may_narrow: bool  # whether the search may leave the default's wide windows unused
+
+    @property
+    def folder(self) -> OutputFolder:
+        return OutputFolder(Path(self.recipe.output))
+
+    @property
+    def workload(self) -> Workload:
+        return Workload(self.scenes[0], self.stack, 0)
+
+    @property
+    def stores_cube(self) -> bool:
+        return self.recipe.compute.store_cube is not False and bool(self.stack.names)
+
+    @property
+    def gap(self) -> int:
+        return self.stack.halo if self.recipe.validation.gap is None else self.recipe.validation.gap
+
+    @property
+    def inputs(self) -> list[str]:
+        return [name for scene in self.scenes for name in scene.files]
+
+    def check_outputs(self) -> None:
+        self.folder.check(["model.npz", *output_names(self.recipe.segmentation, self.stores_cube)], self.inputs)
+
+    def start(self, fresh: bool = False, engine: Engine | None = None) -> AbstractContextManager[Job]:
+        self.check_outputs()
+        return working_in(self.folder, self.recipe.compute, self.inputs, fresh, engine)
+
+
+@dataclass(frozen=True)
+class Plan(FeaturePlan):
+    label_settings: LabelSettings
+    labels: list[Labels]  # one for each scene
+    reference: Reference | None
+    legend: list[MapClass]
+
+    @property
+    def workload(self) -> Workload:
+        return Workload(self.scenes[0], self.stack, len(self.legend))
+
+    @property
+    def inputs(self) -> list[str]:
+        labels = self.labels + ([self.reference.labels] if self.reference else [])
+        return super().inputs + [name for own in labels for name in own.files]
+
+    def split(self, points: np.ndarray, samples: np.ndarray, rounds: int) -> Split | None:
+        if self.recipe.validation.split == "random":
+            return random_split(points, samples, rounds, self.recipe.seed)
+        return spatial_split(points, samples, self.gap, rounds, self.recipe.seed)
+
+    def hold_out(self, points: np.ndarray, samples: np.ndarray) -> Split | None:
+        return None if self.reference or self.recipe.validation.split == "none" else self.split(points, samples, ROUNDS)
+
+
+def plan_features(recipe: Recipe, source: RecipeSource) -> FeaturePlan:
+    try:
+        scene = open_scene(recipe.scene)
+    except UnknownSceneBand as error:
+        raise source.error(["scene", "bands"], str(error)) from None
+    note_unnamed(scene)
+    bands = training_bands(scene)
+    coarse = is_coarse(len(scene.bands), bands.pixel_size)
+    stack, columns = build_stack(recipe, source, scene, coarse)
+    smoothing = recipe.smoothing or Smoothing(
+        **({} if recipe.features or recipe.segmentation else default_smoothing(coarse))
+    )
+    may_narrow = recipe.classifier.method == "svm" and not recipe.classifier.gamma and not recipe.features
+    recipe = recipe.model_copy(update={"features": stack.features, "smoothing": smoothing})
+    if recipe.compute.store_cube is not False:
+        Workload(scene, stack, 0).check_disk(OutputFolder(Path(recipe.output)))
+    scenes = [scene] + [open_like(more.scene, scene.names, bands) for more in recipe.training]
+    return FeaturePlan(recipe, source, scenes, stack, columns, smoothing, may_narrow)
+
+
+def make_plan(recipe: Recipe, source: RecipeSource) -> Plan:
+    if not (settings := recipe.labels):
+        raise source.error(["labels"], "is required; add it, or give --labels")
+    plan = plan_features(recipe, source)
+    grid = plan.scenes[0].grid
+    labels = [open_labels(settings, grid)]
+    usual = labels[0].class_field
+    for more, scene in zip(recipe.training, plan.scenes[1:], strict=True):
+        labels.append(open_labels(more.labels, scene.grid, usual_field=usual))
+    legend, reference = _legend(recipe, source, labels), None
+    if recipe.validation.path:
+        own = recipe.validation.model_copy(update={"background": recipe.validation.background or settings.background})
+        reference = Reference(open_labels(own, grid, "validation", usual), grid, labels[0])
+    return Plan(**vars(plan), label_settings=settings, labels=labels, reference=reference, legend=legend)
+
+
+def _legend(recipe: Recipe, source: RecipeSource, labels: list[Labels]) -> list[MapClass]:
+    colors = {value: color for own in labels for value, color in own.colors.items()}
+    names = {value: name for own in labels for value, name in own.names.items()}
+    legend = build_legend([value for own in labels for value in own.values], recipe.classes, colors, names)
+    check_count(len(legend), labels[0].path)
+    if len(legend) < 2:
+        field = f" in the field '{labels[0].class_field}'" if labels[0].class_field else ""
+        raise InputError(
+            f"{labels[0].path} has only one class{field}, {listing(entry.name for entry in legend)}, "
+            "and a map needs two. "
+            "Label another, check labels.field, or name all the unlabelled ground with labels.background."
+        )
+    weights = recipe.classifier.class_weight
+    named: list[tuple[list[str | int], int | str]] = [
+        (["veto", i, "class"], veto.target) for i, veto in enumerate(recipe.veto)
+    ]
+    named += [(["classifier", "class_weight"], key) for key in (weights if isinstance(weights, dict) else ())]
+    for keys, wanted in named:
+        if find_class(legend, wanted) is None:
+            raise source.error(
+                keys, f"there is no class '{wanted}'. {suggest(wanted, [entry.name for entry in legend])}"
+            )
+    return legend

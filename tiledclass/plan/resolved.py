@@ -1,0 +1,58 @@
+"""recipe.yaml: the recipe with every default resolved."""
+
+from pathlib import Path
+from typing import Any
+
+from tiledclass.features.stack import FeatureStack
+from tiledclass.io.files import content_digest, read_record, write_file, write_json
+from tiledclass.io.stores.folder import WORK, OutputFolder
+from tiledclass.objects.settings import Segmentation
+from tiledclass.plan.plan import FeaturePlan, Plan
+from tiledclass.recipe.yaml_text import format_yaml
+
+HEADER = """\
+# The recipe of this folder, with every default resolved. Running it gives the same map.
+# Searched parameters stand as they were chosen, on all the labels. For a hold-out accuracy that owes
+# nothing to them, set them to auto again.
+"""
+
+
+def write_resolved(
+    plan: FeaturePlan, stack: FeatureStack, segmentation: Segmentation | None, cell: dict[str, float]
+) -> None:
+    recipe, scene = plan.recipe, plan.scenes[0]
+    values: dict[str, Any] = recipe.plain()
+    values["scene"] |= {"bands": {band.name: band.number for band in scene.bands}}
+    values["features"] = [feature.plain() for feature in stack.features]
+    values["smoothing"] = plan.smoothing.plain()
+    values["validation"]["gap"] = plan.gap
+    values["classifier"] |= cell
+    if recipe.scene.nodata is not None:
+        values["scene"]["nodata"] = recipe.scene.nodata  # JSON has no NaN
+    if len(recipe.scene.path) == 1:
+        values["scene"]["path"] = recipe.scene.path[0]
+    if segmentation:
+        values["segmentation"] = {
+            n: v[0] if isinstance(v, list) and n != "bands" else v for n, v in segmentation.plain().items()
+        }
+    if isinstance(plan, Plan):
+        values["labels"] |= {"field": plan.labels[0].class_field} if plan.labels[0].class_field else {}
+        values["classes"] = {entry.value: {"name": entry.name, "color": entry.color} for entry in plan.legend}
+    text = HEADER + format_yaml(
+        {key: values[key] for key in type(recipe).model_fields if values.get(key) not in (None, [], {})}
+    )
+    _write_beside_users(plan.folder, text, plan.source.path)
+
+
+def _write_beside_users(folder: OutputFolder, text: str, running: str | None) -> None:
+    """A recipe.yaml that the user wrote, edited or is running stays, and ours takes another name."""
+    digests = read_record(folder.path / WORK / "recipes.json")
+    for name in ("recipe.yaml", "recipe.resolved.yaml", *(f"recipe.resolved-{n}.yaml" for n in range(2, 1000))):
+        path = folder.path / name
+        if path.is_file() and path.read_bytes() == text.encode():
+            return
+        untouched = path.is_file() and digests.get(name) == content_digest([path])
+        if not path.exists() or (untouched and not (running and path.samefile(Path(running)))):
+            write_file(path, text)
+            write_json(folder.path / WORK / "recipes.json", digests | {name: content_digest([path])})
+            return

@@ -1,0 +1,65 @@
+"""Tile size from memory, and the disk that a run needs."""
+
+from dataclasses import dataclass
+
+from tiledclass.errors import InputError, warn
+from tiledclass.features.stack import FeatureStack
+from tiledclass.io.scenes.scene import Scene
+from tiledclass.io.stores.folder import OutputFolder
+from tiledclass.report.text import size
+from tiledclass.tiling.settings import Compute
+
+MOST_TASK_BYTES = 400 * 2**20  # larger tiles are no faster
+COMPRESSION = 2  # the most that the cube of a real scene shrinks by
+MAX_TILES = 5_000_000
+
+
+@dataclass(frozen=True)
+class Workload:
+    scene: Scene
+    stack: FeatureStack
+    classes: int
+
+    def task_bytes(self, tile: int) -> int:
+        """Features twice over and class scores in the tile; bands, channels and scratch in its halo as well."""
+        height, width = min(tile, self.scene.grid.height), min(tile, self.scene.grid.width)
+        channels = len({channel for _, channel in self.stack.steps()} | set(self.stack.bands))
+        padded = (height + 2 * self.stack.halo) * (width + 2 * self.stack.halo)
+        return height * width * (8 * len(self.stack.names) + 32 * self.classes) + padded * (
+            4 * channels + 8 * len(self.stack.bands) + 100
+        )
+
+    def tile_size(self, compute: Compute, cores: int, memory: int) -> int:
+        """The largest that fits a third of a core's memory and leaves several tiles for each core."""
+        if compute.tile:
+            if len(self.scene.grid.tiling(compute.tile)) > MAX_TILES:
+                raise InputError(f"compute.tile {compute.tile} makes over {MAX_TILES:,} tiles, the limit. Raise it.")
+            return compute.tile
+        tile = 1024
+        while tile > 32 and self.task_bytes(tile) > min(memory / 3, MOST_TASK_BYTES):
+            tile //= 2
+        while tile > 256 and len(self.scene.grid.tiling(tile)) < 6 * cores:
+            tile //= 2
+        return tile
+
+    @property
+    def cube_bytes(self) -> int:
+        """Before compression."""
+        share = self.scene.mask.share if self.scene.mask else 1
+        return int(4 * len(self.stack.names) * self.scene.grid.extent.size * share)
+
+    def check_disk(self, folder: OutputFolder) -> None:
+        if self.cube_bytes <= (free := folder.free_bytes()):
+            return
+        free += sum(file.stat().st_size for file in (folder.path / "features.zarr").rglob("*") if file.is_file())
+        facts = (
+            f"The feature cube is {size(self.cube_bytes)} before compression, "
+            f"and the disk of {folder.path} has {size(free)} free"
+        )
+        if self.cube_bytes / COMPRESSION > free:
+            raise InputError(
+                f"{facts}, which is the limit. Choose another output, use fewer features or a scene.window, "
+                "or set compute.store_cube to false."
+            )
+        if self.cube_bytes > free:
+            warn(f"{facts}. If it fills up, free some space and run the same command again.")

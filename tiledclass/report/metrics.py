@@ -1,0 +1,109 @@
+"""The content of metrics.json and summary.json."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+from tiledclass.accuracy.assessment import Assessment
+from tiledclass.learn.search.cross_validation import SearchRecord
+from tiledclass.version import METRICS_FORMAT, __version__
+
+
+@dataclass(frozen=True)
+class StageTime:
+    seconds: float = 0.0
+    tiles_computed: int = 0
+    tiles_reused: int = 0
+
+
+@dataclass(frozen=True)
+class SceneSummary:
+    name: str
+    path: str
+    width: int
+    height: int
+    bands: list[str]
+
+
+@dataclass(frozen=True)
+class SegmentationSummary:
+    objects: int
+    parameters: dict[str, Any]
+    search: list[dict[str, Any]] | None
+
+
+@dataclass(frozen=True)
+class ClassLabels:
+    code: int
+    name: str
+    pixels: int
+    samples: int
+    pixels_over_nodata: int
+    shapes: dict[str, int]  # how many had each outcome; empty for a raster
+
+    def plain(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "shapes"} | self.shapes
+
+
+@dataclass(frozen=True)
+class LabelSummary:
+    classes: list[ClassLabels]
+    dropped: dict[str, int]
+    objects: dict[str, int] | None = None
+
+
+@dataclass(frozen=True)
+class TrainingSummary:
+    parameters: Mapping[str, float | str] = field(default_factory=dict)
+    search: SearchRecord | None = None
+    labels: LabelSummary | None = None
+
+
+@dataclass(frozen=True)
+class Metrics:
+    scene: SceneSummary
+    features: list[str]
+    segmentation: SegmentationSummary | None
+    training: TrainingSummary
+    assessment: Assessment
+    stages: dict[str, StageTime]
+    warnings: list[str]
+
+    def plain(self) -> dict[str, Any]:
+        """With every key, so that a reader need not ask how far the run went."""
+        values = asdict(self)
+        del values["assessment"]
+        training = values.pop("training")
+        if labels := self.training.labels:
+            training["labels"]["classes"] = [row.plain() for row in labels.classes]
+        versions = {"format_version": METRICS_FORMAT, "tiledclass": __version__}
+        return versions | self.assessment.plain() | training | values
+
+
+@dataclass(frozen=True)
+class SceneResult:
+    """A row of a batch's summary."""
+
+    scene: str
+    output: str
+    state: Literal["waiting", "done", "failed"] = "waiting"
+    cause: str | None = None
+    input_at_fault: bool = False
+    seconds: float | None = None
+    warnings: list[str] | None = None
+
+
+def batch_summary(results: Sequence[SceneResult]) -> dict[str, Any]:
+    rows = [{k: v for k, v in asdict(own).items() if k != "warnings" or v is not None} for own in results]
+    return {"format_version": METRICS_FORMAT, "scenes": rows}
+
+
+@dataclass(frozen=True)
+class RecipeResult:
+    """A row of a comparison."""
+
+    recipe: str
+    overall_accuracy: float | None
+    kappa: float | None
+    macro_f1: float | None
+    seconds: float

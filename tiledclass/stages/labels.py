@@ -1,0 +1,184 @@
+"""One pass over the labels: count what is usable, and draw samples and validation pixels by position."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tiledclass.accuracy.reference import check_reference
+from tiledclass.errors import InputError, listing, warn
+from tiledclass.io.files import content_digest, fingerprint
+from tiledclass.io.labels.legend import MapClass, find_class
+from tiledclass.io.labels.reader import Labels
+from tiledclass.io.labels.shapes import CONFLICT, Shapes
+from tiledclass.io.scenes.scene import Scene
+from tiledclass.io.stores.archive import Archive
+from tiledclass.learn import sampling
+from tiledclass.learn.sampling import PATCH, POINT, position_hash
+from tiledclass.plan.job import Job
+from tiledclass.plan.plan import Plan
+from tiledclass.report.metrics import ClassLabels, LabelSummary
+from tiledclass.stages.survey import Survey
+from tiledclass.tiling.tiles import Box
+
+_OUTCOMES = ("shapes_used", "shapes_over_nodata", "shapes_off_scene", "shapes_without_a_pixel")
+
+
+@dataclass(frozen=True, eq=False)
+class SceneLabels:
+    """A scene's labels, in the legend's terms."""
+
+    number: int
+    scene: Scene
+    labels: Labels
+    classes: np.ndarray  # the legend's index for each of the labels' values, or -1
+    seed: int
+
+    @property
+    def blocks(self) -> list[Box]:
+        return [block for block in self.scene.blocks if self.labels.touches(block)]
+
+    def points(
+        self, block: Box, y: np.ndarray, x: np.ndarray, index: np.ndarray, parts: np.ndarray, keys: np.ndarray
+    ) -> np.ndarray:
+        """For positions within the block."""
+        rows = np.zeros(len(y), POINT)
+        rows["scene"], rows["y"], rows["x"], rows["key"] = self.number, y + block.top, x + block.left, keys
+        rows["label"], rows["group"] = self.classes[index[y, x]], self.labels.areas(parts[y, x])
+        return rows
+
+    def keys(self, block: Box, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return position_hash(self.number, y + block.top, x + block.left, self.seed)
+
+
+@dataclass(frozen=True)
+class LabelDraw:
+    legend: list[MapClass]  # the classes that have usable pixels
+    samples: np.ndarray  # to learn from
+    points: np.ndarray  # to validate on
+    summary: LabelSummary
+
+
+class _BlockCount(NamedTuple):
+    pixels: np.ndarray  # (class, valid or over nodata)
+    conflicts: int
+    parts: list[np.ndarray]  # that have valid pixels, and that have some over nodata
+    samples: np.ndarray
+    points: np.ndarray
+
+
+def scene_labels(plan: Plan, legend: Sequence[MapClass]) -> list[SceneLabels]:
+    found = []
+    for number, (scene, labels) in enumerate(zip(plan.scenes, plan.labels, strict=True)):
+        indices = [find_class(legend, value, by=["value"]) for value in labels.values]
+        classes = np.array([-1 if index is None else index for index in indices])
+        found.append(SceneLabels(number, scene, labels, classes, plan.recipe.seed))
+    return found
+
+
+def read_labels(job: Job, plan: Plan, survey: Survey) -> LabelDraw:
+    """Whatever is wrong with the labels or the reference shows here, before any result is touched."""
+    recipe, settings, sources = plan.recipe, plan.label_settings, scene_labels(plan, plan.legend)
+    reading = [
+        own.model_dump(exclude={"path", "purity"}) for own in (settings, *(more.labels for more in recipe.training))
+    ]
+    content = [content_digest(own.files) for own in plan.labels]
+    key = fingerprint([own.key for own in survey.scenes], content, reading, [s.classes for s in sources], recipe.seed)
+    with job.stage("labels"):
+        counted = job.cached(
+            job.folder.work / "labels.npz", key, lambda: _count(job, sources, len(plan.legend), settings.samples)
+        )
+    draw = _usable(plan, *counted)
+    if plan.reference:
+        check_reference(job.engine, plan.reference, draw.legend)
+    return draw
+
+
+def _usable(plan: Plan, dropped: dict[str, int], arrays: dict[str, np.ndarray]) -> LabelDraw:
+    legend = plan.legend
+    pixels = arrays["pixels"]
+    usable = pixels[:, 0] > 0
+    names = listing(own.path for own in plan.labels)
+    if usable.sum() < 2:
+        counts = [
+            f"{entry.name} has {own[0]:,} ({own[1]:,} over nodata)" for entry, own in zip(legend, pixels, strict=True)
+        ]
+        raise InputError(
+            f"Fewer than two classes of {names} have a usable pixel: {listing(counts)}. "
+            "The rest lie off the scene, over nodata "
+            "or another class, or hold no pixel's centre. Check that the labels belong to this scene, and their CRS."
+        )
+    if not usable.all():
+        warn(
+            "No usable pixel is labelled "
+            f"{listing(e.name for e, ok in zip(legend, usable, strict=True) if not ok)}, so the map lacks it."
+        )
+    lost = {"pixels over nodata": int(pixels[:, 1].sum())} | {
+        n.replace("_", " "): int(c) for n, c in zip(_OUTCOMES[1:], arrays["shapes"].sum(axis=0)[1:], strict=True)
+    }
+    if flaws := [f"{name}: {count:,}" for name, count in (dropped | lost).items() if count]:
+        warn(f"Some labels of {names} were dropped or repaired ({'; '.join(flaws)}).")
+    sampled = np.bincount(arrays["samples"]["label"], minlength=len(legend))
+    shapes = [
+        dict(zip(_OUTCOMES, row, strict=True)) if arrays["shapes"].any() else {} for row in arrays["shapes"].tolist()
+    ]
+    rows = [
+        ClassLabels(entry.code, entry.name, int(pixels[i, 0]), int(sampled[i]), int(pixels[i, 1]), shapes[i])
+        for i, entry in enumerate(legend)
+    ]
+    for name in ("samples", "points"):
+        arrays[name]["label"] = (np.cumsum(usable) - 1)[arrays[name]["label"]]
+    kept = [entry for entry, ok in zip(legend, usable, strict=True) if ok]
+    return LabelDraw(kept, arrays["samples"], arrays["points"], LabelSummary(rows, dropped))
+
+
+def _count(job: Job, sources: Sequence[SceneLabels], classes: int, most: int) -> Archive:
+    pixels, shapes = np.zeros((classes, 2), np.int64), np.zeros((classes, len(_OUTCOMES)), np.int64)
+    dropped = Counter[str]()
+    samples = points = np.empty(0, POINT)
+    limits = np.full(classes, most)
+    for source in sources:
+        vector = source.labels.source
+        outcomes = _initial_outcomes(vector, source.scene) if isinstance(vector, Shapes) else np.empty(0, int)
+        dropped.update(source.labels.flaws)
+        for found in job.engine.each(_count_block, (source, limits), source.blocks, job.label("labels")):
+            pixels += found.pixels
+            dropped["pixels where classes overlap"] += found.conflicts
+            for outcome, parts in enumerate(found.parts):
+                outcomes[parts] = np.minimum(outcomes[parts], outcome)
+            samples = np.concatenate([samples, found.samples])
+            samples = samples.take(sampling.lowest_by_class(samples["label"], samples["key"], limits))
+            points = sampling.pool_patches(points, found.points)
+        if isinstance(vector, Shapes):
+            np.add.at(shapes, (source.classes[vector.labels], outcomes), 1)
+    samples, points = map(sampling.in_order, (samples[sampling.draw(samples, pixels[:, 0], most)], points))
+    return dict(+dropped), {"pixels": pixels, "shapes": shapes, "samples": samples, "points": points}
+
+
+def _initial_outcomes(shapes: Shapes, scene: Scene) -> np.ndarray:
+    outcomes = np.full(len(shapes.labels), _OUTCOMES.index("shapes_off_scene"))
+    outcomes[shapes.near(scene.grid.extent)] = _OUTCOMES.index("shapes_without_a_pixel")
+    return outcomes
+
+
+def _count_block(shared: tuple[SceneLabels, np.ndarray], block: Box) -> _BlockCount:
+    source, limits = shared
+    index, parts = source.labels.read(block)
+    labelled = index >= 0
+    valid = ~np.isnan(source.scene.read(block)[0]) if labelled.any() else labelled
+    sides = (labelled & valid, labelled & ~valid)
+    y, x = np.nonzero(sides[0])
+    keys = source.keys(block, y, x)
+    drawn = sampling.lowest_by_class(source.classes[index[y, x]], keys, limits)
+    rows, columns = np.mgrid[block.thinned(PATCH).within(Box(0, 0, 0, 0))]
+    patch_keys, patch = position_hash(source.number, rows, columns, source.seed + 2), (y // PATCH, x // PATCH)
+    held = sampling.lowest_patches(patch_keys.ravel(), patch[0] * patch_keys.shape[1] + patch[1])
+    return _BlockCount(
+        np.column_stack([np.bincount(source.classes[index[side]], minlength=len(limits)) for side in sides]),
+        int((index == CONFLICT).sum()),
+        [np.flatnonzero(np.bincount(parts[side & (parts >= 0)])) for side in sides],
+        source.points(block, y[drawn], x[drawn], index, parts, keys[drawn]),
+        source.points(block, y[held], x[held], index, parts, patch_keys[patch[0][held], patch[1][held]]),
+    )

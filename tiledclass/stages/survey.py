@@ -1,0 +1,110 @@
+"""A first pass over a scene: it proves every pixel readable, and samples the values on a lattice."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tiledclass.errors import InputError, warn
+from tiledclass.features.stack import FeatureStack
+from tiledclass.io.files import fingerprint
+from tiledclass.io.scenes.scene import Scene
+from tiledclass.io.stores.archive import Archive
+from tiledclass.model import ModelSettings
+from tiledclass.plan.band_matching import note_scale
+from tiledclass.plan.job import Job, TiledScene
+from tiledclass.plan.plan import FeaturePlan
+from tiledclass.plan.sizing import Workload
+from tiledclass.report.pictures import display_bands
+from tiledclass.tiling.tiles import Box
+
+SAMPLE_PIXELS = 2**20  # smaller scenes are taken whole
+SAMPLE_VALUES = 2**24
+PREVIEW_SIDE = 1200
+
+
+@dataclass(frozen=True)
+class Survey:
+    scenes: list[TiledScene]  # the one to map first
+    stack: FeatureStack  # calibrated
+    preview: np.ndarray  # (3, y, x) of the first
+
+
+def preview_stride(scene: Scene) -> int:
+    return math.ceil(max(scene.grid.height, scene.grid.width) / PREVIEW_SIDE)
+
+
+def survey(job: Job, plan: FeaturePlan) -> Survey:
+    """Calibrate the features on all of a plan's scenes."""
+    tile = plan.workload.tile_size(job.compute, job.engine.cores, job.engine.memory)
+    scenes = [job.tiled(scene, tile, number) for number, scene in enumerate(plan.scenes)]
+    sample, preview = _sample(job, scenes[0])
+    stack = plan.stack.calibrated(sample)
+    if len(scenes) > 1:  # each scene gives a like share of its sample, so memory stays that of one
+        samples = [sample[:, :: len(scenes)]]
+        for tiled in scenes[1:]:
+            samples.append(_sample(job, tiled)[0][:, :: len(scenes)].copy())
+            note_scale(tiled.scene, samples[-1], stack)
+        stack = plan.stack.calibrated(np.hstack(samples))
+    return Survey(scenes, stack, preview)
+
+
+def survey_for(job: Job, scene: Scene, model: ModelSettings) -> Survey:
+    """Of a scene that the model did not learn from."""
+    workload = Workload(scene, model.stack, len(model.classes))
+    tiled = job.tiled(scene, workload.tile_size(job.compute, job.engine.cores, job.engine.memory))
+    sample, preview = _sample(job, tiled)
+    note_scale(scene, sample, model.stack)
+    return Survey([tiled], model.stack, preview)
+
+
+def _sample(job: Job, tiled: TiledScene) -> tuple[np.ndarray, np.ndarray]:
+    """Values (band, pixel), and the preview."""
+    scene = tiled.scene
+    with job.stage("survey"):
+        key = fingerprint(tiled.key, display_bands(scene.names))
+        figures, arrays = job.cached(tiled.work / "survey.npz", key, lambda: _read_scene(job, scene))
+    if not figures["valid"]:
+        nodata = {band.layer.nodata[0] for band in scene.bands} - {None}
+        raise InputError(
+            f"{scene.path} has no valid pixel: in some band, each is masked or is nodata"
+            f"{''.join(f' ({value:g})' for value in nodata)}. Check scene.bands, scene.nodata and scene.mask."
+        )
+    if figures["black_rim"] > 0.05 * 2 * (scene.grid.height + scene.grid.width):
+        warn(
+            f"{scene.path} has a black collar that is not declared as nodata, so it will be classified. "
+            "Set scene.nodata to 0."
+        )
+    return arrays["sample"], arrays["preview"]
+
+
+def _read_scene(job: Job, scene: Scene) -> Archive:
+    wanted = min(SAMPLE_PIXELS, SAMPLE_VALUES // len(scene.bands))
+    preview = np.empty((3, *scene.grid.extent.thinned(preview_stride(scene)).shape), np.float32)
+    valid = scene.grid.extent.size
+    for _ in range(2):  # again, more densely, if most of the scene turns out invalid
+        stride = math.ceil(math.sqrt(valid / wanted))
+        samples, valid, black = {}, 0, 0
+        for block, sample, picture, own_valid, own_black in job.engine.each(
+            _read_block, (scene, stride), scene.blocks, job.label("survey")
+        ):
+            samples[block], valid, black = sample, valid + own_valid, black + own_black
+            preview[:, *block.thinned(preview_stride(scene)).within(Box(0, 0, 0, 0))] = picture
+        sample = np.concatenate([samples[block] for block in scene.blocks], axis=1)
+        if stride == 1 or sample.shape[1] >= min(valid, wanted / 20):
+            break
+    return {"valid": valid, "black_rim": black}, {"sample": sample, "preview": preview}
+
+
+def _read_block(shared: tuple[Scene, int], block: Box) -> tuple[Box, np.ndarray, np.ndarray, int, int]:
+    scene, stride = shared
+    values = scene.read(block)
+    valid, lattice = ~np.isnan(values[0]), block.lattice(stride)
+    sample = values[:, *lattice][:, valid[lattice]]
+    if not sample.size:  # the lattice may miss a sliver
+        sample = values[:, valid][:, :1]
+    sides = [(block.top == 0, values[:, 0]), (block.bottom == scene.grid.height, values[:, -1])]
+    sides += [(block.left == 0, values[:, :, 0]), (block.right == scene.grid.width, values[:, :, -1])]
+    black = sum(int((side == 0).all(axis=0).sum()) for outer, side in sides if outer)
+    picture = values[:, *block.lattice(preview_stride(scene))][display_bands(scene.names)]
+    return block, sample, picture, int(valid.sum()), black

@@ -1,0 +1,151 @@
+"""Tuning and fitting: the final model, and one for each round of the hold-out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tiledclass.accuracy.splits import folds_of
+from tiledclass.errors import warn
+from tiledclass.features.channels import Bands
+from tiledclass.io.files import fingerprint
+from tiledclass.io.labels.legend import MapClass, find_class
+from tiledclass.io.stores.archive import Archive
+from tiledclass.learn.classifier import Classifier
+from tiledclass.learn.sampling import count_patches, thin
+from tiledclass.learn.search.cross_validation import SearchSamples
+from tiledclass.learn.search.grid import Cell
+from tiledclass.learn.training import TrainingSet, Tuning, balanced_weights
+from tiledclass.maps.veto import Rule
+from tiledclass.model import Model, ModelFile, ModelSettings, pack_classifier, unpack_classifier
+from tiledclass.plan.band_matching import training_bands
+from tiledclass.plan.features import veto_column
+from tiledclass.plan.job import Job
+from tiledclass.plan.plan import Plan
+from tiledclass.plan.resolved import write_resolved
+from tiledclass.report.metrics import TrainingSummary
+from tiledclass.stages.features import Features
+from tiledclass.stages.samples import Samples
+from tiledclass.tiling.progress import counting
+
+NARROW_HALO = 2
+WIDE_GAIN = 0.005
+
+
+@dataclass(frozen=True)
+class Training:
+    file: ModelFile
+    rounds: list[Model]
+    samples: Samples
+    summary: TrainingSummary
+
+
+def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Training:
+    """Each round scales and tunes on its own share of the samples, so nothing of what it holds out reaches it."""
+    legend, settings = samples.labels.legend, plan.recipe.classifier
+    shares = [np.ones(len(samples.values), bool), *(samples.split.training if samples.split else [])]
+    with job.stage("train"), counting(job.label("train"), len(shares)) as step:
+        train_share = partial(_train_share, job, plan, samples, step)
+        fitted = job.engine.overlap(train_share, enumerate(shares), width=min(job.engine.cores, len(shares)))
+    final = fitted[0]
+    for note in final.notes + final.tuning.advice():
+        warn(note)
+    stack = features.survey.stack
+    common = ModelSettings(
+        stack=stack.narrowed(NARROW_HALO) if final.narrow else stack,
+        origin=training_bands(plan.scenes[0]),
+        classes=legend,
+        smoothing=plan.smoothing,
+        segmentation=features.segmentation,
+        rules=_rules(plan, legend),
+        parameters=final.tuning.cell,
+    )
+    model, *rounds = (Model(common, own.classifier) for own in fitted)
+    file = ModelFile.of(model, job.folder.claim("model.npz"))
+    write_resolved(plan, common.stack, features.segmentation, model.parameters)
+    used = sum(part != "unused" for part in common.columns.parts)
+    parameters: dict[str, float | str] = {"method": settings.method, "features_used": used}
+    if vectors := model.classifier.support_vectors:
+        parameters |= {"kernel": settings.kernel, **model.parameters, "support_vectors": vectors}
+    return Training(file, rounds, samples, TrainingSummary(parameters, final.tuning.record, samples.labels.summary))
+
+
+class _Fitted(NamedTuple):
+    classifier: Classifier
+    tuning: Tuning
+    narrow: bool
+    notes: list[str]
+
+
+def _train_share(
+    job: Job, plan: Plan, samples: Samples, step: Callable[[], None], task: tuple[int, np.ndarray]
+) -> _Fitted:
+    (index, share), recipe, legend = task, plan.recipe, samples.labels.legend
+    points, settings = samples.labels.samples[share], recipe.classifier
+    if index:  # the rounds only measure, so they search on fewer samples
+        settings = settings.model_copy(update={"search_samples": settings.search_samples // 2})
+    labels = points["label"].astype(np.int64)
+    data = TrainingSet(
+        settings, samples.values[share], labels, _weights(plan, legend, labels), plan.columns.parts, recipe.seed
+    )
+    key = fingerprint(data.samples, labels, data.weights, data.parts, recipe.seed)
+    search_key = fingerprint(
+        key, recipe.classifier, points, plan.gap, recipe.validation.split == "random", plan.may_narrow
+    )
+    found = job.cached(job.folder.work / f"search{index}.npz", search_key, lambda: _search(job, plan, data, points))[0]
+    chosen = replace(data, parts=plan.columns.narrowed(NARROW_HALO)) if found["narrow"] else data
+    searched = {"C", "gamma", "gamma_spatial", "mu", "folds", "search_samples"}
+    key = fingerprint(key, found["cell"], chosen.parts, settings.model_dump(exclude=searched))
+    path = job.folder.work / f"classifier{index}.npz"
+    header, arrays = job.cached(path, key, lambda: job.engine.map(_fit, chosen, [found["cell"]])[0])
+    step()
+    tuning = Tuning(found["cell"], found["record"])
+    return _Fitted(unpack_classifier(len(legend), header, arrays), tuning, found["narrow"], header["notes"])
+
+
+def _search(job: Job, plan: Plan, data: TrainingSet, points: np.ndarray) -> Archive:
+    """The default's wide windows must earn their place.
+
+    Labels drawn well inside their classes never show the model a border, so there it would guess, and no
+    hold-out would tell.
+    """
+
+    @cache
+    def search_samples() -> SearchSamples:
+        own = points[chosen := thin(points["label"], points["key"], data.settings.search_samples)]
+        return SearchSamples(chosen, folds_of(plan.split(own, own, data.settings.folds)), count_patches(own))
+
+    tuning, narrow = data.tune(search_samples, job.engine.map), False
+    if plan.may_narrow:
+        settings = data.settings.model_copy(update={"C": [tuning.cell["C"]]})
+        other = replace(data, settings=settings, parts=plan.columns.narrowed(NARROW_HALO)).tune(
+            search_samples, job.engine.map
+        )
+        wide, own = (each.record["accuracy"] if each.record else 0 for each in (tuning, other))
+        tuning, narrow = (other, True) if wide < own + WIDE_GAIN else (tuning, False)
+    return {"cell": tuning.cell, "record": tuning.record, "narrow": narrow}, {}
+
+
+def _fit(data: TrainingSet, cell: Cell) -> Archive:
+    classifier, notes = data.fit(cell)
+    header, arrays = pack_classifier(classifier)
+    return header | {"notes": notes}, arrays
+
+
+def _weights(plan: Plan, legend: list[MapClass], labels: np.ndarray) -> np.ndarray:
+    given = plan.recipe.classifier.class_weight
+    if given == "balanced":
+        return balanced_weights(labels)
+    factors = {find_class(legend, key): factor for key, factor in (given or {}).items()}
+    return np.array([factors.get(index, 1.0) for index in range(len(legend))])[labels]
+
+
+def _rules(plan: Plan, legend: list[MapClass]) -> list[Rule]:
+    rules = []
+    for veto in plan.recipe.veto:
+        column = veto_column(Bands(plan.stack.bands), plan.columns.names, veto.feature)
+        if (label := find_class(legend, veto.target)) is not None and column is not None:
+            rules.append(Rule(label=label, column=column, above=veto.above, below=veto.below))
+    return rules
