@@ -11,7 +11,6 @@ import numpy as np
 
 from tiledclass.commands.assess import assess_file
 from tiledclass.commands.predict import predict_scenes
-from tiledclass.commands.run import run_until
 from tiledclass.errors import InputError, collect_warnings
 from tiledclass.io.labels.class_rasters import NAMES_TAG
 from tiledclass.io.labels.legend import map_type
@@ -29,7 +28,7 @@ from tiledclass.report.metrics import batch_summary
 from tiledclass.spec import absolute
 from tiledclass.stages.cube import open_cube
 from tiledclass.stages.features import compute_features
-from tiledclass.stages.survey import survey, survey_for
+from tiledclass.stages.survey import survey, survey_new_scene
 from tiledclass.tiling.settings import Compute
 from tiledclass.tiling.tiles import Box
 
@@ -102,7 +101,7 @@ def predict(model: Model | PathLike, scene: Any, *, compute: Mapping[str, Any] |
         opened = open_like(reading, own.stack.bands, own.origin)
         settings = validate(Compute, compute or {}, prefix=["compute"])
         with working_in(OutputFolder(scratch.path), settings, opened.files) as job:
-            found = survey_for(job, opened, own)
+            found = survey_new_scene(job, opened, own)
             classes = compute_features(job, found, own.segmentation, store=False, trained=True).lazy_classes(job, model)
     dtype, nodata = map_type(own.classes)
     read = partial(_read_codes, classes, np.array([*model.classes, nodata], dtype))
@@ -151,6 +150,8 @@ def run(
     **keys: Any,
 ) -> dict[str, Any]:
     """Run a recipe, as a file or a mapping, and give the content of `metrics.json`. `keys` replace its own."""
+    from tiledclass.commands.run import run_until
+
     if until not in (None, "features", "train"):
         raise InputError(f"until is {until!r}. Give 'features', 'train' or None.")
     scratch = TemporaryFolder()

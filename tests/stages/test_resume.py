@@ -50,6 +50,14 @@ def test_a_change_recomputes_exactly_what_depends_on_it(fields):
     assert after() == after(features="spectral") == after(fresh=True) == everything
 
 
+def test_a_fresh_run_forgets_the_work_of_stages_that_it_does_not_reach(fields):
+    fields.run(**TILES)
+    fields.run(**TILES, until="features", fresh=True)
+    assert computed(fields.run(**TILES)) == {"classify": 9}
+    fields.run(compute={"store_cube": False}, fresh=True)
+    assert not (fields.out / "features.zarr").exists()
+
+
 def test_object_runs_resume_too(fields):
     keys = TILES | {"segmentation": {"method": "mean_shift"}}
     assert set(computed(fields.run(**keys))) == {"segment", "merge", "features", "describe", "classify", "outline"}

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tiledclass.learn.sampling import position_hash
 
@@ -37,7 +36,7 @@ def _groupings(rows: np.ndarray, gap: int) -> Iterator[tuple[str, int, np.ndarra
             return
 
 
-def _deal(labels: np.ndarray, groups: np.ndarray, rounds: int, seed: int) -> np.ndarray:
+def _assign_rounds(labels: np.ndarray, groups: np.ndarray, rounds: int, seed: int) -> np.ndarray:
     """Give each group to one round, with like shares of each class in all.
 
     StratifiedGroupKFold does the same, but loops over every pixel in Python and differs between releases.
@@ -61,16 +60,16 @@ def _places(rows: np.ndarray) -> np.ndarray:
     return np.column_stack([rows["scene"] * 1e6, rows["y"], rows["x"]])
 
 
-def _settle(
+def _usable_split(
     unit: str, gap: int, points: np.ndarray, part: np.ndarray, samples: np.ndarray, free: list[np.ndarray]
 ) -> Split | None:
     """A class with nothing left to learn from is trained on and not scored. None if too little remains."""
     part, training = part.copy(), []
     for index, allowed in enumerate(free):
         learnable = np.unique(samples["label"][allowed])
-        starved = np.setdiff1d(samples["label"], learnable)
-        part[(part == index) & np.isin(points["label"], starved)] = -1
-        training.append(allowed | np.isin(samples["label"], starved))
+        unlearnable = np.setdiff1d(samples["label"], learnable)
+        part[(part == index) & np.isin(points["label"], unlearnable)] = -1
+        training.append(allowed | np.isin(samples["label"], unlearnable))
     scored, classes = len(np.unique(points["label"][part >= 0])), len(np.unique(samples["label"]))
     if scored < max(2, classes / 2) or np.mean([allowed.mean() for allowed in free]) < 1 / 3:
         return None
@@ -80,14 +79,16 @@ def _settle(
 
 def spatial_split(points: np.ndarray, samples: np.ndarray, gap: int, rounds: int, seed: int) -> Split | None:
     """Hold out each share of `points` in turn. With few labels the gap narrows, then the groups shrink."""
+    from scipy.spatial import KDTree
+
     rows = np.concatenate([points, samples])
     for unit, block, groups in _groupings(rows, gap):
-        part, own = np.split(_deal(rows["label"], groups, rounds, seed), [len(points)])
+        part, own = np.split(_assign_rounds(rows["label"], groups, rounds, seed), [len(points)])
         trees = [KDTree(_places(points[part == index]), balanced_tree=False) for index in range(rounds)]
         distances = [tree.query(_places(samples), p=np.inf, distance_upper_bound=gap + 1)[0] for tree in trees]
         for width in dict.fromkeys([gap, gap // 2, gap // 4, 0]):
             free = [(own != index) & (distance > width) for index, distance in enumerate(distances)]
-            if split := _settle(unit, width, points, part, samples, free):
+            if split := _usable_split(unit, width, points, part, samples, free):
                 return replace(split, block=block)
     return random_split(points, samples, rounds, seed)
 
@@ -95,12 +96,12 @@ def spatial_split(points: np.ndarray, samples: np.ndarray, gap: int, rounds: int
 def random_split(points: np.ndarray, samples: np.ndarray, rounds: int, seed: int) -> Split | None:
     """Optimistic: neighbours, which share their windows, land on both sides."""
 
-    def deal(rows: np.ndarray) -> np.ndarray:
+    def assign(rows: np.ndarray) -> np.ndarray:
         place = (rows["object"], rows["object"]) if samples["object"].any() else (rows["y"], rows["x"])
         return (position_hash(rows["scene"], *place, seed + 1) % np.uint64(rounds)).astype(np.int64)
 
-    part, own = deal(points), deal(samples)
-    return _settle("pixel", 0, points, part, samples, [own != index for index in range(rounds)])
+    part, own = assign(points), assign(samples)
+    return _usable_split("pixel", 0, points, part, samples, [own != index for index in range(rounds)])
 
 
 def folds_of(split: Split | None) -> list[tuple[np.ndarray, np.ndarray]]:

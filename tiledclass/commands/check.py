@@ -10,7 +10,7 @@ from tiledclass.plan.plan import FeaturePlan, Plan, make_plan, plan_features
 from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
 from tiledclass.report.text import size, table
-from tiledclass.stages.labels import LabelDraw, read_labels
+from tiledclass.stages.labels import LabelledPixels, read_labels
 from tiledclass.stages.survey import survey
 from tiledclass.tiling.clusters import capacity
 from tiledclass.tiling.engine import Engine
@@ -62,7 +62,7 @@ def _method_facts(plan: FeaturePlan) -> list[tuple[str, str]]:
     return [*facts, ("classifier", f"{recipe.classifier.method}{kernel}; smoothing: {plan.smoothing.kind}")]
 
 
-def _validation(plan: Plan, drawn: LabelDraw) -> str:
+def _validation(plan: Plan, drawn: LabelledPixels) -> str:
     if plan.reference:
         return plan.reference.labels.path
     split = plan.hold_out(drawn.points, drawn.samples)

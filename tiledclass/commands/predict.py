@@ -25,7 +25,7 @@ from tiledclass.recipe.loading import validate
 from tiledclass.report.metrics import Metrics, SceneResult, TrainingSummary, batch_summary
 from tiledclass.stages.features import compute_features
 from tiledclass.stages.report import report
-from tiledclass.stages.survey import survey_for
+from tiledclass.stages.survey import survey_new_scene
 from tiledclass.stages.write import write
 from tiledclass.tiling.engine import ClusterLost
 from tiledclass.tiling.progress import duration
@@ -106,7 +106,7 @@ def _map_scene(batch: Job, file: ModelFile, settings: SceneSettings, folder: Out
         Workload(scene, model.stack, 0).check_disk(folder)
     with working_in(folder, batch.compute, scene.files, batch.fresh, batch.engine, folder.path.name) as job:
         write_json(folder.path / WORK / "scene.json", {"path": scene.path})
-        features = compute_features(job, survey_for(job, scene, model), model.segmentation, store, trained=True)
+        features = compute_features(job, survey_new_scene(job, scene, model), model.segmentation, store, trained=True)
         written = write(job, features.classify(job, file))
         areas = not_assessed(model.classes, written.areas, scene.grid.pixel_area())
         return report(job, features, TrainingSummary(model.parameters), written, areas)

@@ -12,8 +12,9 @@ from tiledclass.learn.classifier import Classifier
 from tiledclass.learn.kernels import Term, tuned_terms, untuned_terms
 from tiledclass.learn.machine import Machine
 from tiledclass.learn.scaling import Scaling, learn_scaling
-from tiledclass.learn.search.cross_validation import CrossValidation, Mapper, SearchRecord, SearchSamples, search
+from tiledclass.learn.search.cross_validation import CrossValidation, Mapper, SearchSamples, search
 from tiledclass.learn.search.grid import Cell, SearchGrid
+from tiledclass.learn.search.record import SearchRecord
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.learn.solver import fit_machine
 

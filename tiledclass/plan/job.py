@@ -36,7 +36,7 @@ class Job:
     engine: Engine
     folder: OutputFolder
     compute: Compute
-    fresh: bool = False  # whether earlier work is ignored
+    fresh: bool = False  # whether the stored features are computed again
     title: str = ""  # tells scenes apart in a batch's progress
     writes: bool = True  # `check` keeps nothing
     _log: list[tuple[str, StageTime]] = field(default_factory=list)
@@ -67,19 +67,13 @@ class Job:
         key = fingerprint(scene, self.engine.map(_digest, None, [scene.files])[0])
         return TiledScene(scene, key, self.folder.work / f"scene{number}", scene.grid.tiling(tile))
 
-    def place(self, path: Path) -> Path:
-        """Where work is kept, cleared if the run is fresh."""
-        if self.fresh:
-            remove(path)
-        return path
-
     def cached(self, path: Path, key: str, make: Callable[[], Archive]) -> Archive:
-        return cached(self.place(path) if self.writes else None, key, make)
+        return cached(path if self.writes else None, key, make)
 
     def store(
         self, tiled: TiledScene, path: Path, names: Sequence[str], dtype: str, fill: float, key: str
     ) -> TileStore:
-        store = TileStore(self.place(path), path.stem, len(names), dtype, fill, key, tiled.tiling)
+        store = TileStore(path, path.stem, len(names), dtype, fill, key, tiled.tiling)
         return store.opened(tiled.scene.grid, names, flexible=self.compute.tile is None)
 
     def fill(
@@ -119,9 +113,11 @@ def working_in(
     """Lock the folder, find workers unless an engine is given, and check that they see the files."""
     try:
         with ExitStack() as stack:
-            proof = stack.enter_context(folder.locked())
+            marker = stack.enter_context(folder.locked())
+            if fresh:
+                remove(folder.work)
             engine = engine or stack.enter_context(start_engine(compute, folder.scratch))
-            yield Job(engine.seeing([*inputs, proof]), folder, compute, fresh, title)
+            yield Job(engine.seeing([*inputs, marker]), folder, compute, fresh, title)
     except OSError as error:
         if is_full_disk(error):
             raise RunError(

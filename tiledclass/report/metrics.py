@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from tiledclass.accuracy.assessment import Assessment
-from tiledclass.learn.search.cross_validation import SearchRecord
+from tiledclass.learn.search.record import SearchRecord
 from tiledclass.version import METRICS_FORMAT, __version__
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from tiledclass.learn.search.cross_validation import SearchRecord
+from tiledclass.learn.search.record import SearchRecord
 from tiledclass.report import text
 from tiledclass.report.metrics import Metrics, RecipeResult
 from tiledclass.tiling.progress import duration

@@ -16,7 +16,7 @@ from tiledclass.plan.plan import Plan
 from tiledclass.report.metrics import SegmentationSummary
 from tiledclass.stages.classify import classify_box, classify_objects, classify_pixels, classify_points
 from tiledclass.stages.cube import Cube, open_cube
-from tiledclass.stages.labels import LabelDraw
+from tiledclass.stages.labels import LabelledPixels
 from tiledclass.stages.objects.describe import Objects, describe, rows_of, save_table
 from tiledclass.stages.objects.merge import merge
 from tiledclass.stages.objects.segment import choose_parameters, segment
@@ -34,7 +34,7 @@ class Features(ABC):
     summary: SegmentationSummary | None
 
     @abstractmethod
-    def draw_samples(self, job: Job, plan: Plan, labels: LabelDraw) -> Samples: ...
+    def draw_samples(self, job: Job, plan: Plan, labels: LabelledPixels) -> Samples: ...
 
     @abstractmethod
     def classify(self, job: Job, model: ModelFile) -> ClassMap: ...
@@ -52,7 +52,7 @@ class Features(ABC):
 class PixelFeatures(Features):
     cubes: list[Cube]
 
-    def draw_samples(self, job: Job, plan: Plan, labels: LabelDraw) -> Samples:
+    def draw_samples(self, job: Job, plan: Plan, labels: LabelledPixels) -> Samples:
         return sample_pixels(job, plan, self.cubes, labels)
 
     def classify(self, job: Job, model: ModelFile) -> ClassMap:
@@ -70,7 +70,7 @@ class ObjectFeatures(Features):
     objects: list[Objects]
     table: Path  # the first scene's, for workers to read
 
-    def draw_samples(self, job: Job, plan: Plan, labels: LabelDraw) -> Samples:
+    def draw_samples(self, job: Job, plan: Plan, labels: LabelledPixels) -> Samples:
         return sample_objects(job, plan, self.objects, labels)
 
     def classify(self, job: Job, model: ModelFile) -> ClassMap:
@@ -93,6 +93,8 @@ def compute_features(
 ) -> Features:
     """Further scenes give samples only, so their cubes are never stored."""
     scenes, stack = survey.scenes, survey.stack
+    if job.fresh:
+        job.folder.discard(["features.zarr", "objects.zarr"])
 
     def cubes() -> list[Cube]:
         return [open_cube(job, tiled, stack, store and tiled is scenes[0]) for tiled in scenes]

@@ -54,7 +54,7 @@ class SceneLabels:
 
 
 @dataclass(frozen=True)
-class LabelDraw:
+class LabelledPixels:
     legend: list[MapClass]  # the classes that have usable pixels
     samples: np.ndarray  # to learn from
     points: np.ndarray  # to validate on
@@ -78,7 +78,7 @@ def scene_labels(plan: Plan, legend: Sequence[MapClass]) -> list[SceneLabels]:
     return found
 
 
-def read_labels(job: Job, plan: Plan, survey: Survey) -> LabelDraw:
+def read_labels(job: Job, plan: Plan, survey: Survey) -> LabelledPixels:
     """Whatever is wrong with the labels or the reference shows here, before any result is touched."""
     recipe, settings, sources = plan.recipe, plan.label_settings, scene_labels(plan, plan.legend)
     reading = [
@@ -96,7 +96,7 @@ def read_labels(job: Job, plan: Plan, survey: Survey) -> LabelDraw:
     return draw
 
 
-def _usable(plan: Plan, dropped: dict[str, int], arrays: dict[str, np.ndarray]) -> LabelDraw:
+def _usable(plan: Plan, dropped: dict[str, int], arrays: dict[str, np.ndarray]) -> LabelledPixels:
     legend = plan.legend
     pixels = arrays["pixels"]
     usable = pixels[:, 0] > 0
@@ -131,7 +131,7 @@ def _usable(plan: Plan, dropped: dict[str, int], arrays: dict[str, np.ndarray]) 
     for name in ("samples", "points"):
         arrays[name]["label"] = (np.cumsum(usable) - 1)[arrays[name]["label"]]
     kept = [entry for entry, ok in zip(legend, usable, strict=True) if ok]
-    return LabelDraw(kept, arrays["samples"], arrays["points"], LabelSummary(rows, dropped))
+    return LabelledPixels(kept, arrays["samples"], arrays["points"], LabelSummary(rows, dropped))
 
 
 def _count(job: Job, sources: Sequence[SceneLabels], classes: int, most: int) -> Archive:

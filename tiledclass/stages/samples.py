@@ -18,7 +18,7 @@ from tiledclass.plan.job import Job
 from tiledclass.plan.plan import Plan
 from tiledclass.report.metrics import LabelSummary
 from tiledclass.stages.cube import Cube, values_at
-from tiledclass.stages.labels import LabelDraw, SceneLabels, scene_labels
+from tiledclass.stages.labels import LabelledPixels, SceneLabels, scene_labels
 from tiledclass.stages.objects.describe import Objects, rows_of
 from tiledclass.stages.objects.merge import Segments
 from tiledclass.tiling.tiles import Box
@@ -26,13 +26,13 @@ from tiledclass.tiling.tiles import Box
 
 @dataclass(frozen=True)
 class Samples:
-    labels: LabelDraw
+    labels: LabelledPixels
     values: np.ndarray  # (sample, column)
     split: Split | None  # of the hold-out
     lost: list[MapClass]  # classes that have pixels but no sample: the model lacks them, so they count as errors
 
 
-def sample_pixels(job: Job, plan: Plan, cubes: Sequence[Cube], labels: LabelDraw) -> Samples:
+def sample_pixels(job: Job, plan: Plan, cubes: Sequence[Cube], labels: LabelledPixels) -> Samples:
     def gather() -> Archive:
         by_scene = [(cube, labels.samples[labels.samples["scene"] == number]) for number, cube in enumerate(cubes)]
         values = [values_at(job, cube, own, "samples") for cube, own in by_scene if len(own)]
@@ -44,7 +44,7 @@ def sample_pixels(job: Job, plan: Plan, cubes: Sequence[Cube], labels: LabelDraw
         return Samples(labels, values, plan.hold_out(labels.points, labels.samples), [])
 
 
-def sample_objects(job: Job, plan: Plan, objects: Sequence[Objects], labels: LabelDraw) -> Samples:
+def sample_objects(job: Job, plan: Plan, objects: Sequence[Objects], labels: LabelledPixels) -> Samples:
     with job.stage("samples"):
         samples, points, tally = _label_objects(job, plan, [own.segments for own in objects], labels)
         sizes = np.bincount(samples["label"], minlength=len(labels.legend))
@@ -57,12 +57,12 @@ def sample_objects(job: Job, plan: Plan, objects: Sequence[Objects], labels: Lab
         for own in (samples, points):
             own["label"] = np.argsort(order)[own["label"]]
         legend, lost = ([labels.legend[i] for i in part] for part in np.split(order, [np.count_nonzero(sizes)]))
-        labels = LabelDraw(legend, samples, points, LabelSummary(rows, labels.summary.dropped, tally))
+        labels = LabelledPixels(legend, samples, points, LabelSummary(rows, labels.summary.dropped, tally))
         return Samples(labels, rows_of(objects, samples), plan.hold_out(points, samples), lost)
 
 
 def _label_objects(
-    job: Job, plan: Plan, segments: Sequence[Segments], labels: LabelDraw
+    job: Job, plan: Plan, segments: Sequence[Segments], labels: LabelledPixels
 ) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
     """A point for each labelled object, the validation points with their objects, and a tally."""
     chosen, tally, points = [], Counter[str](), labels.points.copy()

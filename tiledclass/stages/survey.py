@@ -49,7 +49,7 @@ def survey(job: Job, plan: FeaturePlan) -> Survey:
     return Survey(scenes, stack, preview)
 
 
-def survey_for(job: Job, scene: Scene, model: ModelSettings) -> Survey:
+def survey_new_scene(job: Job, scene: Scene, model: ModelSettings) -> Survey:
     """Of a scene that the model did not learn from."""
     workload = Workload(scene, model.stack, len(model.classes))
     tiled = job.tiled(scene, workload.tile_size(job.compute, job.engine.cores, job.engine.memory))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class ClassMap:
     tiled: TiledScene
     legend: list[MapClass]
     store: TileStore  # each pixel's index in the legend, and its confidence
+    outdates: ClassVar[Sequence[str]] = OBJECT_FILES  # of an earlier run
 
     def classes(self, box: Box) -> np.ndarray:
         return self.store.read(box)[0]
@@ -58,13 +60,12 @@ class WrittenMap:
 def write(job: Job, classes: ClassMap) -> WrittenMap:
     writers, folder = classes.writers(job), job.folder
     with job.stage("write"):
-        tasks = [(folder.claim(name), job.place(folder.work / f"{name}.npz"), own) for name, own in writers.items()]
+        tasks = [(folder.claim(name), folder.work / f"{name}.npz", own) for name, own in writers.items()]
         found = job.engine.map(_write, fingerprint(classes.store.key, classes.legend), tasks, job.label("write"))
         write_category_names(folder.claim("classes.tif.aux.xml"), classes.legend)
         if folder.is_free("classes.qml"):
             write_qgis_style(folder.claim("classes.qml"), classes.legend)
-    if "objects.gpkg" not in writers:
-        folder.discard(OBJECT_FILES)  # of an earlier run, which this map replaces
+    folder.discard(classes.outdates)
     return WrittenMap(classes, found[0]["areas"], found[0]["preview"], found[1]["preview"])
 
 

@@ -102,7 +102,7 @@ class OutputFolder:
             ) from None
         except NotImplementedError:
             warn(f"The file system of {self.path} has no locks, so take care to start one run at a time there.")
-        proof = private / f"run-{uuid.uuid4().hex}"
+        marker = private / f"run-{uuid.uuid4().hex}"
         try:
             for leftover in [
                 *private.glob("run-*"),
@@ -111,10 +111,10 @@ class OutputFolder:
                 *private.rglob(f"{PARTIAL}*"),
             ]:
                 remove(leftover)
-            write_file(proof, f"process {os.getpid()} on {socket.gethostname()}", durable=False)
-            yield proof
+            write_file(marker, f"process {os.getpid()} on {socket.gethostname()}", durable=False)
+            yield marker
         finally:
-            proof.unlink(missing_ok=True)
+            marker.unlink(missing_ok=True)
             shutil.rmtree(self.scratch, ignore_errors=True)
             lock.release()
 

@@ -4,12 +4,13 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tiledclass.learn.kernels import Term, tuned_terms
 from tiledclass.learn.search.grid import Cell, SearchGrid, edges
+from tiledclass.learn.search.record import SearchRecord
 from tiledclass.learn.solver import fit_svc
 
 # (function, shared, items) -> [function(shared, item) for item in items], on threads or on a cluster.
@@ -20,14 +21,6 @@ Fold = tuple[np.ndarray, np.ndarray]
 # independent samples: about a quarter of a standard error, so that the search does not chase noise.
 PREFERENCE = 0.1
 _comparing = threading.Lock()
-
-
-class SearchRecord(TypedDict):
-    samples: int
-    folds: int
-    cells: list[dict[str, float]]  # each one's parameters, accuracy, folds run, and lag behind the best
-    accuracy: float
-    on_edge: list[str]
 
 
 class SearchSamples(NamedTuple):

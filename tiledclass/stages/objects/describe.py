@@ -32,7 +32,7 @@ def object_blocks(tiled: TiledScene) -> Tiling:
 
 def describe(job: Job, tiled: TiledScene, segments: Segments, cube: Cube, stack: FeatureStack) -> Objects:
     descriptors = TileArrays(
-        job.place(tiled.work / "descriptors"),
+        tiled.work / "descriptors",
         fingerprint(segments.store.key, cube.key, stack.statistics(), stack.shapes),
     )
     job.finish("describe", _describe, (segments.store, cube, stack, descriptors), object_blocks(tiled))

@@ -1,8 +1,10 @@
 """Objects as polygons, and the files that only an object map has."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,13 +22,14 @@ from tiledclass.tiling.tiles import Box
 class ObjectMap(ClassMap):
     segments: Segments
     votes: np.ndarray  # each object's class and confidence
+    outdates: ClassVar[Sequence[str]] = ()
 
     def objects(self, box: Box) -> np.ndarray:
         return self.segments.store.read(box)[0]
 
     def writers(self, job: Job) -> dict[str, Writer]:
         store = self.segments.store
-        outlines = TileArrays(job.place(self.tiled.work / "outlines"), store.key)
+        outlines = TileArrays(self.tiled.work / "outlines", store.key)
         job.finish("outline", _trace, (store, outlines), object_blocks(self.tiled))
         return super().writers(job) | {
             "objects.gpkg": partial(self._write_objects, outlines),
