@@ -15,7 +15,6 @@ import tiledclass
 from tiledclass.features.runs import find_runs, group_runs
 from tiledclass.features.shape.descriptors import Shape
 from tiledclass.features.shape.zernike import Zernike
-from tiledclass.recipe.defaults import default_features, default_smoothing
 
 import peers
 from common import DATA, ROOT, header, read_raster, row, seconds, training_sets

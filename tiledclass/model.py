@@ -14,10 +14,13 @@ from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.files import content_digest, fingerprint, require
 from tiledclass.io.labels.legend import MapClass
 from tiledclass.io.stores.archive import DAMAGE, Archive, TooLarge, load_archive, save_archive
-from tiledclass.learn.classifier import Classifier
+from tiledclass.learn.classifier import Classifier, arrays_under
 from tiledclass.learn.scaling import Scaling
-from tiledclass.maps.smoothing import INVALID, Smoothing, confidence
-from tiledclass.maps.veto import Rule, barred
+from tiledclass.maps.context import PLANES
+from tiledclass.maps.edges import Guide
+from tiledclass.maps.map_maker import MapMaker
+from tiledclass.maps.smoothing import Smoothing
+from tiledclass.maps.veto import Rule
 from tiledclass.objects.colors import ColorSpace
 from tiledclass.objects.settings import Segmentation
 from tiledclass.spec import MAX_CLASSES, Spec, absolute
@@ -47,16 +50,30 @@ class ModelSettings(Spec):
     segmentation: Segmentation | None = None
     rules: list[Rule] = []
     parameters: dict[str, float] = {}
+    spacing: Annotated[int, Field(ge=1, le=8)] = 1
+    context: bool = False
+    guide: Guide | None = None
 
     @property
     def columns(self) -> Columns:
         return self.stack.object_columns() if self.segmentation else self.stack.pixel_columns()
+
+    @property
+    def keeps_scores(self) -> bool:
+        return self.context or self.smoothing.kind in ("scores", "edges")
+
+    @property
+    def unused(self) -> set[int]:
+        """The columns that neither the classifier nor a veto reads."""
+        hidden = {column for column, part in enumerate(self.columns.parts) if part == "unused"}
+        return hidden - {rule.column for rule in self.rules}
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     settings: ModelSettings
     classifier: Classifier
+    context: Classifier | None = None
 
     def __repr__(self) -> str:
         return f"<Model of {len(self.classes)} classes on {len(self.features)} features>"
@@ -82,35 +99,31 @@ class Model:
     def save(self, path: str | Path) -> None:
         classifier, arrays = pack_classifier(self.classifier)
         header = {"format_version": MODEL_FORMAT, "design": self.settings.plain(), "classifier": classifier}
+        if self.context:
+            header["context"], own = pack_classifier(self.context)
+            arrays |= {f"context/{name}": array for name, array in own.items()}
         save_archive(Path(absolute(path)), header, arrays, durable=True)
 
 
-def vote_planes(settings: ModelSettings) -> int:
-    return len(settings.classes) if settings.smoothing.kind == "scores" else 2
-
-
-def vote(model: Model, cube: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
-    """What smoothing needs, as int16 (plane, ...), for features (feature, ...). Other pixels are INVALID."""
-    planes, settings = np.ascontiguousarray(cube).reshape(len(cube), -1), model.settings
-    valid = ~np.isnan(planes[0])
-    pixels = np.flatnonzero(valid if wanted is None else valid & wanted.ravel())
-    votes = np.full((vote_planes(settings), planes.shape[1]), INVALID, np.int16)
-    if len(pixels):
-        vetoed = barred(settings.rules, len(settings.classes), planes, pixels)
-        if settings.smoothing.kind == "scores":
-            scores = confidence(model.classifier.margins(planes, pixels))
-            votes[:, pixels] = scores if vetoed is None else np.where(vetoed, 0, np.maximum(scores, 1))
-        else:
-            winner, margin = model.classifier.decide(planes, pixels, vetoed)
-            votes[:, pixels] = winner, confidence(margin)
-    return votes.reshape(-1, *cube.shape[1:])
+def map_maker(model: Model) -> MapMaker:
+    own = model.settings
+    return MapMaker(model.classifier, model.context, own.rules, own.smoothing, own.spacing, own.guide, own.keeps_scores)
 
 
 def vote_key(model: Model) -> str:
-    """A fingerprint of all that `vote` depends on. Names and colours are no part of it."""
-    classifier, arrays = pack_classifier(model.classifier)
-    values = [np.asarray(array, np.float64) for array in arrays.values()]
-    return fingerprint(classifier, values, model.settings.rules, model.settings.smoothing.kind == "scores")
+    """A fingerprint of all that the votes depend on. Names and colours are no part of it."""
+    own = model.settings
+    return fingerprint(*_numbers(model.classifier), own.rules, own.keeps_scores, *[own.spacing] * (own.spacing > 1))
+
+
+def smoothing_key(model: Model) -> str:
+    """Likewise, of all that turns votes into the map."""
+    return fingerprint(model.settings.smoothing, model.settings.guide, model.context and _numbers(model.context))
+
+
+def _numbers(classifier: Classifier) -> tuple[dict[str, Any], list[np.ndarray]]:
+    header, arrays = pack_classifier(classifier)
+    return header, [np.asarray(array, np.float64) for array in arrays.values()]
 
 
 def pack_classifier(classifier: Classifier) -> Archive:
@@ -119,6 +132,7 @@ def pack_classifier(classifier: Classifier) -> Archive:
 
 
 def unpack_classifier(classes: int, settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> Classifier:
+    from tiledclass.learn.averaged import Averaged
     from tiledclass.learn.baselines import NearestCentre
     from tiledclass.learn.machine import Machine
 
@@ -127,7 +141,11 @@ def unpack_classifier(classes: int, settings: dict[str, Any], arrays: dict[str, 
     scaling = Scaling(arrays["offset"].astype(float), arrays["scale"].astype(float))
     if scaling.offset.shape != scaling.scale.shape or scaling.scale.ndim != 1 or not scaling.scale.all():
         raise ValueError("its scaling is not valid")
-    kinds: dict[str, type[Machine | NearestCentre]] = {"svm": Machine, "prototypes": NearestCentre}
+    kinds: dict[str, type[Machine | Averaged | NearestCentre]] = {
+        "svm": Machine,
+        "averaged": Averaged,
+        "prototypes": NearestCentre,
+    }
     return kinds[settings["type"]].restore(scaling, classes, settings, arrays)
 
 
@@ -143,7 +161,15 @@ def _is_consistent(model: Model) -> bool:
         and codes == sorted(set(codes))
         and len(settings.origin.numbers) == len(settings.origin.own_names) == len(set(settings.stack.bands)) == bands
         and all(rule.label < len(codes) and rule.column < width for rule in settings.rules)
-        and not (settings.segmentation and settings.smoothing.kind != "none")
+        and not (
+            settings.segmentation and (settings.smoothing.kind != "none" or settings.context or settings.spacing > 1)
+        )
+        and (
+            settings.guide.fits(bands)
+            if settings.guide
+            else not settings.context and settings.smoothing.kind != "edges"
+        )
+        and (not model.context or len(model.context.scaling.scale) == PLANES * len(codes))
     )
 
 
@@ -154,10 +180,12 @@ def load_model(path: str | Path) -> Model:
     header: dict[str, Any] = {}
     try:
         header, arrays = load_archive(path, MAX_BYTES)
-        if header["format_version"] != MODEL_FORMAT:
+        if header["format_version"] not in range(1, MODEL_FORMAT + 1):
             raise ValueError("its format version is unknown")
         settings = ModelSettings.model_validate(header["design"])
-        model = Model(settings, unpack_classifier(len(settings.classes), header["classifier"], arrays))
+        classes, own = len(settings.classes), arrays_under("context/", arrays)
+        context = unpack_classifier(classes, header["context"], own) if settings.context else None
+        model = Model(settings, unpack_classifier(classes, header["classifier"], arrays), context)
         if not _is_consistent(model):
             raise ValueError("its parts do not fit together")
     except TooLarge:
@@ -195,6 +223,7 @@ class ModelFile:
 
 @lru_cache(maxsize=2)
 def _load_once(file: ModelFile) -> Model:
-    if vote_key(model := load_model(file.path)) != file.key:
+    model = load_model(file.path)
+    if content_digest([file.path]) != file.digest:
         raise RunError(f"{file.path} changed during the run. Run the same command again.")
     return model

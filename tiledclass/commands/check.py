@@ -5,6 +5,7 @@ import math
 from tiledclass.accuracy.assessment import describe_split
 from tiledclass.errors import collect_warnings, listing
 from tiledclass.io.scenes.lists import find_scenes
+from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.plan.job import Job
 from tiledclass.plan.plan import FeaturePlan, Plan, make_plan, plan_features
 from tiledclass.recipe.loading import RecipeSource
@@ -27,15 +28,17 @@ def check_recipe(recipe: Recipe, source: RecipeSource) -> str:
     job = Job(Engine(cores=cores, memory=memory), plan.folder, recipe.compute, writes=False)
     scenes = survey(job, plan)
     labels, validation, parts = [("labels", "none, so only --until features can run")], [], []
+    classifier = plan.recipe.classifier
     if isinstance(plan, Plan):
         drawn = read_labels(job, plan, scenes)
+        classifier = drawn.classifier
         labels = [
             ("labels", own.path + (f", field {own.class_field}" if own.class_field else "")) for own in plan.labels
         ]
         validation = [("validation", _validation(plan, drawn))]
         rows = [[row.name, row.code, f"{row.pixels:,}", f"{row.samples:,}"] for row in drawn.summary.classes]
         parts = [table(["class", "code", "labelled pixels", "samples"], rows)]
-    facts = _scene_facts(plan) + labels + _method_facts(plan) + validation
+    facts = _scene_facts(plan) + labels + _method_facts(plan, classifier) + validation
     facts += _work_facts(plan, scenes.scenes[0].tiling, cores) + [("batch", f"{len(batch)} scenes")] * bool(batch)
     parts.insert(0, "\n".join(f"{name:<11}{text}" for name, text in facts))
     if recipe.compute.cluster:
@@ -53,13 +56,16 @@ def _scene_facts(plan: FeaturePlan) -> list[tuple[str, str]]:
     return [*facts, ("size", extent), ("bands", listing(plan.stack.bands))]
 
 
-def _method_facts(plan: FeaturePlan) -> list[tuple[str, str]]:
+def _method_facts(plan: FeaturePlan, classifier: ClassifierSettings) -> list[tuple[str, str]]:
     recipe, names = plan.recipe, plan.columns.names
     facts = [("features", f"{len(names)}: {listing(names, 6)}")]
     if recipe.segmentation:
         facts.append(("objects", recipe.segmentation.method))
-    kernel = f", {recipe.classifier.kernel} kernel" if recipe.classifier.method == "svm" else ""
-    return [*facts, ("classifier", f"{recipe.classifier.method}{kernel}; smoothing: {plan.smoothing.kind}")]
+    words = [classifier.method, *[f"{classifier.kernel} kernel"] * (classifier.method == "svm")]
+    words += [f"{classifier.most_vectors} vectors"] * bool(classifier.most_vectors)
+    words += [f"spacing {classifier.spacing}"] * ((classifier.spacing or 1) > 1)
+    words += [key for key in ("mixing", "few_labels", "context") if getattr(classifier, key)]
+    return [*facts, ("classifier", f"{', '.join(words)}; smoothing: {plan.smoothing.kind}")]
 
 
 def _validation(plan: Plan, drawn: LabelledPixels) -> str:

@@ -39,6 +39,8 @@ def compare_recipes(recipes: Sequence[tuple[Recipe, RecipeSource]], output: Path
     common: dict[str, Any] = {
         key: getattr(first, key) for key in ("labels", "training", "validation", "seed", "compute")
     } | {"batch": []}
+    if first.labels:  # as if given, or the default classifier would draw a number of its own
+        common["labels"] = first.labels.model_copy(update={"samples": first.labels.samples})
     folder = OutputFolder(output)
     folder.check(["compare.html", "compare.csv", "compare.json"], [])
     with collect_warnings():

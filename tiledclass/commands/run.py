@@ -59,7 +59,7 @@ def _until_features(recipe: Recipe, source: RecipeSource, fresh: bool) -> RunRes
     plan = plan_features(recipe, source)
     with plan.start(fresh) as job:
         features = compute_features(job, survey(job, plan), recipe.segmentation, plan.stores_cube)
-        write_resolved(plan, plan.stack, features.segmentation, {})
+        write_resolved(plan, plan.stack, features.segmentation, {}, None)
         return _stop_early(job, features, TrainingSummary(), not_assessed([], None, None))
 
 

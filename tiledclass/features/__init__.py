@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Union
 
 from pydantic import BeforeValidator, Field
 
-from tiledclass.features.base import Feature
+from tiledclass.features.base import Default, Feature
 from tiledclass.features.gabor import Gabor
 from tiledclass.features.haar import Haar
 from tiledclass.features.haralick.feature import Haralick
@@ -18,6 +18,7 @@ from tiledclass.features.spectral import Spectral
 from tiledclass.spec import canonical
 
 KINDS: tuple[type[Feature], ...] = (
+    Default,
     Spectral,
     NormalizedDifference,
     LocalMean,

@@ -21,6 +21,12 @@ class Feature(Spec):
     bare: ClassVar[str] = "kind"
 
 
+class Default(Feature):
+    """The default features, together with the default classifier and smoothing. List other kinds to add them."""
+
+    kind: Literal["default"] = "default"
+
+
 class PixelFeature(Feature):
     """Computed channel by channel. NaN marks invalid pixels, and all that lies beyond the scene."""
 
@@ -28,10 +34,17 @@ class PixelFeature(Feature):
     """Band names, 1-based numbers or derived channels. Default: every band."""
     statistics: Annotated[list[Literal["mean", "std"]], OneOrMore, Field(min_length=1)] | None = None
     """What an object keeps of its pixels' values. Default: both."""
+    spacing: Annotated[int, Field(ge=1, le=16)] = 1
+    """Compute it on the means of squares this many pixels wide. Windows then count squares, not pixels."""
 
     @property
     def halo(self) -> int:
         return 0
+
+    @property
+    def reach(self) -> int:
+        """The halo in pixels of the scene."""
+        return (self.halo + 1) * self.spacing - 1
 
     def channels(self, bands: "Bands") -> list[str]:
         return [bands.channel(band) for band in self.bands] if self.bands else list(bands.names)

@@ -1,7 +1,8 @@
 """All of a recipe's features, bound to a scene's bands and calibrated on its values."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from tiledclass.features import AnyFeature
 from tiledclass.features.base import Part, PixelFeature, ShapeFeature, trim, usual_range
 from tiledclass.features.channels import Bands
+from tiledclass.features.spacing import spread, square_means
 from tiledclass.spec import Spec
+from tiledclass.tiling.tiles import Box
 
 
 class Columns(NamedTuple):
@@ -42,12 +45,13 @@ class FeatureStack(Spec):
 
     @property
     def halo(self) -> int:
-        return max((f.halo for f in self.features if isinstance(f, PixelFeature)), default=0)
+        return max((f.reach for f in self.features if isinstance(f, PixelFeature)), default=0)
 
     @property
     def names(self) -> list[str]:
         """The planes of the cube."""
-        return _distinct([name for feature, channel in self.steps() for name in feature.names(channel)])
+        marked = [(name, feature.spacing) for feature, channel in self.steps() for name in feature.names(channel)]
+        return _distinct([name if spacing == 1 else f"{name}@{spacing}" for name, spacing in marked])
 
     def statistics(self) -> list[tuple[int, str]]:
         """The (plane, statistic) of each column that objects take from the cube."""
@@ -56,7 +60,7 @@ class FeatureStack(Spec):
 
     def pixel_columns(self) -> Columns:
         owners = [feature for feature, channel in self.steps() for _ in feature.names(channel)]
-        return Columns(self.names, [feature.part for feature in owners], [feature.halo for feature in owners])
+        return Columns(self.names, [feature.part for feature in owners], [feature.reach for feature in owners])
 
     def object_columns(self) -> Columns:
         names, parts, halos = self.pixel_columns()
@@ -73,7 +77,7 @@ class FeatureStack(Spec):
 
     def narrowed(self, halo: int) -> Self:
         """With the features that reach further left unused."""
-        wide = [isinstance(feature, PixelFeature) and feature.halo > halo for feature in self.features]
+        wide = [isinstance(feature, PixelFeature) and feature.reach > halo for feature in self.features]
         features = [
             f.model_copy(update={"part": "unused"} if w else {}) for f, w in zip(self.features, wide, strict=True)
         ]
@@ -84,20 +88,41 @@ class FeatureStack(Spec):
         needed = [len(feature.calibrate(np.arange(2.0))) for feature, _ in self.steps()]
         return needed == [len(numbers) for numbers in self.calibrations] and len(self.ranges) == len(self.bands)
 
-    def compute(self, values: np.ndarray) -> np.ndarray:
-        """The cube (feature, y, x) of a block (band, y, x) that has `halo` to spare on every side."""
-        halo, bands = self.halo, Bands(self.bands)
+    def compute(
+        self, values: np.ndarray, corner: tuple[int, int] = (0, 0), skipped: Collection[int] = ()
+    ) -> np.ndarray:
+        """The cube (feature, y, x) of a block (band, y, x) that has `halo` to spare on every side.
+
+        `corner` is the place in the scene of the cube's first pixel. Planes in `skipped` may be left 0.
+        """
+        halo, bands, steps = self.halo, Bands(self.bands), list(self.steps())
         invalid = np.isnan(trim(values[0], halo))
-        cube = np.empty((len(self.names), *invalid.shape), np.float32)
-        if not invalid.all():
-            planes: dict[str, np.ndarray] = {}
-            start = 0
-            for (feature, channel), calibration in zip(self.steps(), self.calibrations, strict=True):
-                if channel not in planes:
-                    planes[channel] = bands.evaluate(channel, values, self.ranges)
-                stop = start + len(feature.names(channel))
-                feature.compute(trim(planes[channel], halo - feature.halo), calibration, cube[start:stop])
-                start = stop
+        starts = np.cumsum([0] + [len(feature.names(channel)) for feature, channel in steps]).tolist()
+        cube = np.empty((starts[-1], *invalid.shape), np.float32)
+        box = Box(0, 0, *invalid.shape).moved(*corner)
+
+        @cache
+        def plane(channel: str, spacing: int) -> tuple[np.ndarray, Box]:
+            """All the whole squares that the block holds, and where they lie among the scene's."""
+            block = box.padded(halo)
+            if spacing == 1:
+                return bands.evaluate(channel, values, self.ranges), block
+            first = block.thinned(spacing)
+            squares = Box(first.top, first.left, block.bottom // spacing, block.right // spacing)
+            return square_means(plane(channel, 1)[0][squares.scaled(spacing).within(block)].copy(), spacing), squares
+
+        for (feature, channel), calibration, start, stop in zip(
+            steps, self.calibrations, starts, starts[1:], strict=False
+        ):
+            if all(index in skipped for index in range(start, stop)) or invalid.all():
+                cube[start:stop] = 0
+                continue
+            (source, extent), squares = plane(channel, feature.spacing), box.squares(feature.spacing)
+            out = cube[start:stop] if feature.spacing == 1 else np.empty((stop - start, *squares.shape), np.float32)
+            feature.compute(source[squares.padded(feature.halo).within(extent)], calibration, out)
+            if feature.spacing > 1:
+                spread(out, feature.spacing, corner, cube[start:stop])
+        plane.cache_clear()  # it refers to itself, so its planes would wait for the collector
         if invalid.any():
             np.copyto(cube, np.nan, where=invalid)
         return cube

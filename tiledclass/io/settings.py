@@ -77,7 +77,7 @@ class LabelSettings(LabelSource):
     path: FilePath
     """Polygons, lines or points, a CSV of points, or a class raster."""
     samples: Annotated[int, Field(ge=2, le=200_000)] = 12_000
-    """Most training pixels, or objects, to draw."""
+    """Most training pixels, or objects, to draw. The default classifier takes up to 48,000 where much is labelled."""
     purity: Annotated[float, Field(gt=0.5, le=1)] = 0.7
     """Share of an object's labelled pixels that one class must hold. Other objects are left out as mixed."""
 

@@ -40,7 +40,9 @@ class Classifier:
 
 def leads(scores: np.ndarray) -> np.ndarray:
     """Half of each class's lead over the best of the others."""
-    second, best = np.partition(scores, len(scores) - 2, axis=0)[-2:]
+    second, best = np.minimum(scores[0], scores[1]), np.maximum(scores[0], scores[1])
+    for own in scores[2:]:
+        second, best = np.maximum(second, np.minimum(best, own)), np.maximum(best, own)
     return (scores - np.where(scores == best, second, best)) / 2
 
 
@@ -48,3 +50,7 @@ def batches(count: int, rows: int) -> Iterator[slice]:
     """Slices of pixels small enough for `rows` float64 values each to stay in the cache."""
     size = max(32, min(8192, 2**19 // rows // 32 * 32))
     return (slice(start, start + size) for start in range(0, count, size))
+
+
+def arrays_under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

@@ -1,8 +1,8 @@
 """The `classifier` block of a recipe."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from tiledclass.spec import Fraction, Positive, Spec, auto_or_list
 
@@ -17,7 +17,11 @@ Fractions = Annotated[Annotated[list[Fraction], Field(min_length=1, max_length=6
 
 
 class ClassifierSettings(Spec):
-    """The classifier. C, the gammas and mu each take a number, a list to search, or `auto`."""
+    """The classifier. C, the gammas and mu each take a number, a list to search, or `auto`.
+
+    `mixing`, `few_labels` and `context` are off when a recipe names its features. With the default features they are
+    chosen to suit the labels.
+    """
 
     method: Literal["svm", "min_distance", "max_likelihood", "kmeans"] = "svm"
     """The SVM, or one of the papers' baselines."""
@@ -53,4 +57,30 @@ class ClassifierSettings(Spec):
     """Most samples that the search uses."""
     clusters: Annotated[int, Field(ge=2, le=5000)] | None = None
     """Clusters of `kmeans`. Default: one for each class."""
+    vectors: Annotated[int, Field(ge=2, le=4096)] | Literal["all"] | None = None
+    """Hold the SVM to this many vectors, or `all` for the exact SVM.
+    Default: `all`, but some hundreds with the default features."""
+    mixing: bool | None = None
+    """Also learn from copies of the samples with other samples' surroundings mixed in, as at a border."""
+    few_labels: bool | None = None
+    """Average with a second SVM on the spectral part alone, and lean to the classes that cover most of the scene."""
+    context: bool | None = None
+    """Let a second, small SVM decide from the first one's scores round each pixel."""
+    spacing: Annotated[int, Field(ge=1, le=8)] | None = None
+    """Classify one pixel in each square of this width, and let smoothing fill in the rest.
+    Default: 1, but 2 with the default features on fine pixels."""
     bare: ClassVar[str] = "method"
+
+    @property
+    def most_vectors(self) -> int | None:
+        return None if self.vectors == "all" else self.vectors
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.method != "svm" and (self.most_vectors or self.few_labels):
+            raise ValueError("vectors and few_labels apply to the SVM only; remove them or the method")
+        if self.vectors == "all" and self.few_labels:
+            raise ValueError("few_labels needs a number of vectors; give one, or remove vectors")
+        if self.most_vectors and self.multiclass == "one_against_one" and "multiclass" in self.model_fields_set:
+            raise ValueError("a number of vectors needs multiclass one_against_rest; remove one of the two")
+        return self

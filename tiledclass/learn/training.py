@@ -1,22 +1,27 @@
 """From samples to a classifier: scale, tune, fit."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from tiledclass.learn.averaged import Averaged
 from tiledclass.learn.baselines import fit_baseline
 from tiledclass.learn.classifier import Classifier
 from tiledclass.learn.kernels import Term, tuned_terms, untuned_terms
 from tiledclass.learn.machine import Machine
+from tiledclass.learn.primal import fit_primal
 from tiledclass.learn.scaling import Scaling, learn_scaling
 from tiledclass.learn.search.cross_validation import CrossValidation, Mapper, SearchSamples, search
-from tiledclass.learn.search.grid import Cell, SearchGrid
+from tiledclass.learn.search.grid import PRIMAL_GAMMA, Cell, SearchGrid, unit_gamma
 from tiledclass.learn.search.record import SearchRecord
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.learn.solver import fit_machine
+
+SHARE_WEIGHT = 0.2  # of the log of a class's share of the scene over its share of the samples, in its decision
+MIXING_REACH = 7  # pixels; narrower features are mixed less
 
 
 class Tuning(NamedTuple):
@@ -41,6 +46,8 @@ class TrainingSet:
     weights: np.ndarray
     parts: Sequence[str]
     seed: int
+    halos: Sequence[int] = ()  # of each column, for `mixing`
+    unlabelled: np.ndarray | None = None  # rows from all over the scene, for `few_labels`
 
     @property
     def terms(self) -> list[Term]:
@@ -48,7 +55,7 @@ class TrainingSet:
 
     @property
     def pairwise(self) -> bool:
-        return self.settings.multiclass == "one_against_one"
+        return self.settings.multiclass == "one_against_one" and not self.settings.most_vectors
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -68,22 +75,63 @@ class TrainingSet:
             if folds := [(train, test) for train, test in folds if np.ptp(labels[train]) and len(test)]:
                 data = (rows[chosen], labels, self.weights[chosen])
                 return Tuning(
-                    *search(CrossValidation(*data, self.terms, folds, self.pairwise, independent), grid, mapper)
+                    *search(
+                        CrossValidation(
+                            *data, self.terms, folds, self.pairwise, independent, self.settings.most_vectors
+                        ),
+                        grid,
+                        mapper,
+                    )
                 )
         return Tuning(usual, None)
 
     def fit(self, cell: Cell) -> tuple[Classifier, list[str]]:
         """The classifier, and what the user should be told."""
         settings = self.settings
-        if settings.method == "svm":
-            return self.fit_svm(cell)
-        columns = sorted(c for term in self.terms for c in term.columns)
-        data = (self.samples, self.labels, self.scaling)
-        return fit_baseline(settings.method, *data, columns, settings.clusters, self.seed), []
+        if settings.method != "svm":
+            columns = sorted(c for term in self.terms for c in term.columns)
+            samples, labels, _ = self._mixed()
+            return fit_baseline(
+                settings.method, samples, labels, self.scaling, columns, settings.clusters, self.seed
+            ), []
+        machine, notes = self.fit_svm(cell)
+        return self._for_few_labels(machine, cell) if settings.few_labels else machine, notes
 
     def fit_svm(self, cell: Cell) -> tuple[Machine, list[str]]:
-        terms = tuned_terms(self.terms, cell)
-        return fit_machine(self.samples, self.labels, self.weights, self.scaling, terms, cell["C"], self.pairwise)
+        terms, (samples, labels, weights) = tuned_terms(self.terms, cell), self._mixed()
+        if count := self.settings.most_vectors:
+            return fit_primal(self.scaling.rows(samples), labels, weights, self.scaling, terms, cell["C"], count), []
+        return fit_machine(samples, labels, weights, self.scaling, terms, cell["C"], self.pairwise)
+
+    def _mixed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A copy keeps its own spectrum and class, while its windows move some way to a random sample's.
+
+        That is how a pixel looks at a border or on a thin line, which labels seldom show.
+        """
+        if not self.settings.mixing:
+            return self.samples, self.labels, self.weights
+        rng = np.random.default_rng(self.seed)
+        reach = np.minimum(np.array(self.halos, np.float32) / MIXING_REACH, 1)
+        others, amounts = rng.permutation(len(self.labels)), rng.random((len(self.labels), 1), np.float32)
+        copies = self.samples + (self.samples[others] - self.samples) * reach * amounts
+        return np.vstack([self.samples, copies]), np.tile(self.labels, 2), np.tile(self.weights, 2)
+
+    def _for_few_labels(self, machine: Machine, cell: Cell) -> Averaged:
+        """A few areas teach their surroundings too, and their sizes say nothing of how common each class is."""
+        machines, rows = [machine], self.scaling.rows(self.samples)
+        spectral = [column for column, part in enumerate(self.parts) if part == "spectral"]
+        if spectral and "spatial" in self.parts:
+            term = Term("rbf", spectral)
+            term = replace(term, gamma=PRIMAL_GAMMA * unit_gamma(term, rows))
+            count = min(len(machine.vectors), 16 * len(spectral) + 16 * machine.classes)
+            machines.append(fit_primal(rows, self.labels, self.weights, self.scaling, [term], cell["C"], count))
+        averaged = Averaged(self.scaling, machine.classes, machines, np.zeros(machine.classes))
+        if self.unlabelled is None or not len(self.unlabelled):
+            return averaged
+        mapped = averaged.decide(np.ascontiguousarray(self.unlabelled.T), np.arange(len(self.unlabelled)))[0]
+        # Against the samples' plain shares, so that a class's weight keeps its effect.
+        scene, own = (np.bincount(of, minlength=machine.classes) / len(of) + 0.01 for of in (mapped, self.labels))
+        return replace(averaged, shifts=SHARE_WEIGHT * np.log(scene / own))
 
 
 def balanced_weights(labels: np.ndarray) -> np.ndarray:

@@ -22,8 +22,9 @@ def confidence(margins: np.ndarray) -> np.ndarray:
 class Smoothing(Spec):
     """Smoothing of the map. A bare word stands for `kind`."""
 
-    kind: Literal["none", "majority", "scores"] = "none"
-    """`majority` takes the commonest class in a window; `scores` blurs each class's score before the vote."""
+    kind: Literal["none", "majority", "scores", "edges"] = "none"
+    """`majority` takes the commonest class in a window; `scores` blurs each class's score before the vote;
+    `edges` blurs the scores only among pixels of like colour, which keeps borders and thin lines."""
     window: Window = 5
     """Odd width of `majority`, in pixels."""
     sigma: Annotated[float, Field(ge=0.3, le=42)] = 2.0
@@ -39,7 +40,8 @@ class Smoothing(Spec):
 
     @property
     def halo(self) -> int:
-        return {"none": 0, "majority": self.window // 2, "scores": math.ceil(3 * self.sigma)}[self.kind]
+        """Of `apply`, which `edges` does not use."""
+        return {"none": 0, "edges": 0, "majority": self.window // 2, "scores": math.ceil(3 * self.sigma)}[self.kind]
 
     def apply(self, votes: np.ndarray) -> np.ndarray:
         """(class, confidence) planes, from votes with `halo` to spare: those two, or each class's score."""

@@ -1,13 +1,13 @@
 """A recipe's features, checked against the scene's bands."""
 
 from tiledclass.errors import InputError, suggest, warn
-from tiledclass.features.base import PixelFeature
+from tiledclass.features.base import Default, PixelFeature
 from tiledclass.features.channels import Bands, UnknownBand
 from tiledclass.features.spectral import Spectral
 from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.objects.colors import ColorSpace
-from tiledclass.recipe.defaults import default_features
+from tiledclass.recipe.defaults import object_features, pixel_features
 from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
 
@@ -17,16 +17,17 @@ MAX_FEATURES = 10_000
 def build_stack(recipe: Recipe, source: RecipeSource, scene: Scene, coarse: bool) -> tuple[FeatureStack, Columns]:
     objects, bands = recipe.segmentation is not None, Bands(scene.names)
     columns_of = FeatureStack.object_columns if objects else FeatureStack.pixel_columns
-    features = recipe.features or default_features(scene.names, coarse, objects)
-    stack = FeatureStack.model_validate({"bands": scene.names, "features": features})
-    count = 0
-    for index, feature in enumerate(stack.features):
+    defaults = (object_features if objects else pixel_features)(scene.names, coarse)
+    features: list[object] = []
+    for index, feature in enumerate(recipe.features or [Default()]):
         try:
             if isinstance(feature, PixelFeature):
-                channels = feature.channels(bands)
-                count += len(channels) * len(feature.names(channels[0]))
+                feature.channels(bands)
         except InputError as error:
             raise source.error(["features", index, "bands"], str(error)) from None
+        features += defaults if isinstance(feature, Default) else [feature]
+    stack = FeatureStack.model_validate({"bands": scene.names, "features": features})
+    count = sum(len(feature.names(channel)) for feature, channel in stack.steps())
     if count > MAX_FEATURES:
         raise source.error(
             ["features"], f"make {count:,} values a pixel, over the limit of {MAX_FEATURES:,}; give them fewer bands"

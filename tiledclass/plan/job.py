@@ -10,6 +10,7 @@ import numpy as np
 
 from tiledclass.errors import RunError, log
 from tiledclass.io.files import content_digest, fingerprint
+from tiledclass.io.grid import Grid
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.stores.archive import Archive, cached
 from tiledclass.io.stores.folder import OutputFolder, remove
@@ -71,10 +72,12 @@ class Job:
         return cached(path if self.writes else None, key, make)
 
     def store(
-        self, tiled: TiledScene, path: Path, names: Sequence[str], dtype: str, fill: float, key: str
+        self, tiled: TiledScene, path: Path, names: Sequence[str], dtype: str, fill: float, key: str, spacing: int = 1
     ) -> TileStore:
-        store = TileStore(path, path.stem, len(names), dtype, fill, key, tiled.tiling)
-        return store.opened(tiled.scene.grid, names, flexible=self.compute.tile is None)
+        """With a `spacing`, of one value for each square of that many pixels."""
+        grid = tiled.scene.grid if spacing == 1 else Grid(*tiled.tiling.extent.squares(spacing).shape)
+        store = TileStore(path, path.stem, len(names), dtype, fill, key, grid.tiling(-(-tiled.tiling.size // spacing)))
+        return store.opened(grid, names, flexible=self.compute.tile is None)
 
     def fill(
         self, stage: str, store: TileStore, function: Callable[[Shared, Box], np.ndarray], shared: Shared

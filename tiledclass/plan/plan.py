@@ -22,7 +22,7 @@ from tiledclass.plan.band_matching import open_like, training_bands
 from tiledclass.plan.features import build_stack
 from tiledclass.plan.job import Job, working_in
 from tiledclass.plan.sizing import Workload
-from tiledclass.recipe.defaults import default_smoothing, is_coarse
+from tiledclass.recipe.defaults import default_samples, is_coarse, is_exact
 from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
 from tiledclass.tiling.engine import Engine
@@ -40,13 +40,14 @@ def output_names(segmentation: Segmentation | None, cube: bool) -> list[str]:
 class FeaturePlan:
     """All that is settled without the labels."""
 
-    recipe: Recipe  # with its defaults settled
+    recipe: Recipe
     source: RecipeSource
     scenes: list[Scene]  # the recipe's own first
     stack: FeatureStack  # not yet calibrated
     columns: Columns
     smoothing: Smoothing
     may_narrow: bool  # whether the search may leave the default's wide windows unused
+    default_classifier: bool  # whether it is still to be adapted to the labels
 
     @property
     def folder(self) -> OutputFolder:
@@ -63,6 +64,11 @@ class FeaturePlan:
     @property
     def gap(self) -> int:
         return self.stack.halo if self.recipe.validation.gap is None else self.recipe.validation.gap
+
+    @property
+    def default_samples(self) -> bool:
+        given = self.recipe.labels and "samples" in self.recipe.labels.model_fields_set
+        return self.default_classifier and not is_exact(self.recipe.classifier) and not given
 
     @property
     def inputs(self) -> list[str]:
@@ -92,6 +98,9 @@ class Plan(FeaturePlan):
         labels = self.labels + ([self.reference.labels] if self.reference else [])
         return super().inputs + [name for own in labels for name in own.files]
 
+    def most_samples(self, labelled: float) -> int:
+        return default_samples(labelled) if self.default_samples else self.label_settings.samples
+
     def split(self, points: np.ndarray, samples: np.ndarray, rounds: int) -> Split | None:
         if self.recipe.validation.split == "random":
             return random_split(points, samples, rounds, self.recipe.seed)
@@ -110,15 +119,17 @@ def plan_features(recipe: Recipe, source: RecipeSource) -> FeaturePlan:
     bands = training_bands(scene)
     coarse = is_coarse(len(scene.bands), bands.pixel_size)
     stack, columns = build_stack(recipe, source, scene, coarse)
-    smoothing = recipe.smoothing or Smoothing(
-        **({} if recipe.features or recipe.segmentation else default_smoothing(coarse))
-    )
-    may_narrow = recipe.classifier.method == "svm" and not recipe.classifier.gamma and not recipe.features
-    recipe = recipe.model_copy(update={"features": stack.features, "smoothing": smoothing})
+    classifier, by_default = recipe.classifier, recipe.uses_default and not recipe.segmentation
+    smoothing = recipe.smoothing or Smoothing(kind="edges" if by_default else "none")
+    if adapts := by_default and classifier.method == "svm":
+        classifier = classifier.model_copy(update={"spacing": classifier.spacing or (1 if coarse else 2)})
+        recipe = recipe.model_copy(update={"classifier": classifier})
+    searched = classifier.method == "svm" and not classifier.gamma and not classifier.most_vectors
+    may_narrow = searched and not recipe.features and (is_exact(classifier) or not adapts)
     if recipe.compute.store_cube is not False:
         Workload(scene, stack, 0).check_disk(OutputFolder(Path(recipe.output)))
     scenes = [scene] + [open_like(more.scene, scene.names, bands) for more in recipe.training]
-    return FeaturePlan(recipe, source, scenes, stack, columns, smoothing, may_narrow)
+    return FeaturePlan(recipe, source, scenes, stack, columns, smoothing, may_narrow, adapts)
 
 
 def make_plan(recipe: Recipe, source: RecipeSource) -> Plan:

@@ -1,5 +1,6 @@
 """recipe.yaml: the recipe with every default resolved."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,11 @@ HEADER = """\
 
 
 def write_resolved(
-    plan: FeaturePlan, stack: FeatureStack, segmentation: Segmentation | None, cell: dict[str, float]
+    plan: FeaturePlan,
+    stack: FeatureStack,
+    segmentation: Segmentation | None,
+    classifier: Mapping[str, object],
+    samples: int | None,
 ) -> None:
     recipe, scene = plan.recipe, plan.scenes[0]
     values: dict[str, Any] = recipe.plain()
@@ -26,7 +31,14 @@ def write_resolved(
     values["features"] = [feature.plain() for feature in stack.features]
     values["smoothing"] = plan.smoothing.plain()
     values["validation"]["gap"] = plan.gap
-    values["classifier"] |= cell
+    values["classifier"] |= classifier
+    if values["classifier"].get("vectors", "all") != "all":
+        values["classifier"]["multiclass"] = "one_against_rest"
+    if plan.default_classifier and samples is None:  # it still waits for the labels
+        values["features"] = [feature.model_dump(mode="json", exclude_unset=True) for feature in recipe.features or ()]
+        values["classifier"] = recipe.classifier.model_dump(mode="json", exclude_unset=True)
+        if plan.default_samples and recipe.labels:
+            del values["labels"]["samples"]
     if recipe.scene.nodata is not None:
         values["scene"]["nodata"] = recipe.scene.nodata  # JSON has no NaN
     if len(recipe.scene.path) == 1:
@@ -36,6 +48,7 @@ def write_resolved(
             n: v[0] if isinstance(v, list) and n != "bands" else v for n, v in segmentation.plain().items()
         }
     if isinstance(plan, Plan):
+        values["labels"]["samples"] = samples
         values["labels"] |= {"field": plan.labels[0].class_field} if plan.labels[0].class_field else {}
         values["classes"] = {entry.value: {"name": entry.name, "color": entry.color} for entry in plan.legend}
     text = HEADER + format_yaml(

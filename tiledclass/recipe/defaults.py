@@ -1,16 +1,24 @@
-"""The features and smoothing of a recipe that names none. docs/accuracy.md says how they were chosen."""
+"""What a recipe gets when it leaves the features to us. docs/accuracy.md says how all of it was chosen."""
 
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from tiledclass.features.channels import Bands
 from tiledclass.features.normalized_difference import NormalizedDifference
+from tiledclass.learn.sampling import PATCH
+from tiledclass.learn.settings import ClassifierSettings
 
 COARSE_METRES = 8
 MANY_BANDS = 30
 SPATIAL_BANDS = 6  # more would cost time and disk for what their neighbours already say
+LEAST_SAMPLES, MOST_SAMPLES = 12_000, 48_000
+# For each class, on average. A patch that shows a border between classes counts three times.
+ENOUGH_PATCHES, ENOUGH_PIXELS = 100, 4000
+_GREY = {"bands": ["brightness"]}
 
 
 def is_coarse(bands: int, pixel_size: float | None) -> bool:
@@ -18,22 +26,75 @@ def is_coarse(bands: int, pixel_size: float | None) -> bool:
     return pixel_size >= COARSE_METRES if pixel_size else bands > MANY_BANDS
 
 
-def default_features(bands: Sequence[str], coarse: bool, objects: bool) -> list[dict[str, Any]]:
-    few: Any = [bands[i] for i in np.unique(np.linspace(0, len(bands) - 1, SPATIAL_BANDS).round().astype(int))]
-    ratios = NormalizedDifference(bands=few).channels(Bands(bands)) if len(bands) > 1 else []
-    colors, grey = [f"log({band})" for band in few] + ratios, {"bands": ["brightness"]}
-    texture = {"kind": "haralick", **grey, "levels": 16, "quantization": "equal_probability"}
-    features: list[dict[str, Any]] = [{"kind": "spectral", "bands": [f"log({b})" for b in bands] + ratios}]
-    features += [{"kind": "local_mean", "window": w, "bands": colors} for w in ((3, 7) if coarse else (5, 15, 41))]
-    features += [texture | {"window": window} for window in ((7,) if coarse else (7, 15, 31))]
-    if not coarse:
-        features += [{"kind": "morphology", **grey}, {"kind": "gabor", **grey, "pool": "mean_max"}]
-    if not objects:
-        return features
+def _spread(bands: Sequence[str]) -> list[str]:
+    return [bands[i] for i in np.unique(np.linspace(0, len(bands) - 1, SPATIAL_BANDS).round().astype(int))]
+
+
+def _logs(bands: Sequence[str]) -> list[str]:
+    return [f"log({band})" for band in bands]
+
+
+def pixel_features(bands: Sequence[str], coarse: bool) -> list[dict[str, Any]]:
+    ratios = [Bands(bands).difference(later, earlier) for earlier, later in pairwise(_spread(bands))]
+    means = {"kind": "local_mean", "bands": _logs(_spread(bands)) + ratios}
+    texture = {"kind": "haralick", **_GREY, "quantization": "equal_probability"}
+    texture["measures"] = ["contrast", "correlation", "entropy"]  # the other two say nearly the same
+    if coarse:
+        return [
+            {"kind": "spectral", "bands": _logs(bands) + ratios},
+            means | {"window": 3},
+            means | {"window": 7},
+            texture,
+        ]
+    return [
+        {"kind": "spectral", "bands": _logs(bands)},
+        *(means | {"window": window, "spacing": spacing} for window, spacing in ((3, 2), (3, 4), (11, 4))),
+        *(texture | {"spacing": spacing} for spacing in (1, 2, 4)),
+        {"kind": "morphology", **_GREY, "windows": [3, 5, 11], "spacing": 2},
+        *(
+            {"kind": "gabor", **_GREY, "frequencies": [0.4], "pool": "mean_max", "spacing": spacing}
+            for spacing in (2, 4)
+        ),
+    ]
+
+
+def object_features(bands: Sequence[str], coarse: bool) -> list[dict[str, Any]]:
+    few = _spread(bands)
+    ratios = NormalizedDifference(bands=list(few)).channels(Bands(bands)) if len(bands) > 1 else []
+    texture = {"kind": "haralick", **_GREY, "levels": 16, "quantization": "equal_probability"}
     # An object is its own small window, and only its colours' spread adds to what the means say.
-    kept = [own | {"statistics": ["mean"]} for own in features[2:]]
-    return [features[0], *kept, {"kind": "shape"}]
+    windows = [
+        {"kind": "local_mean", "window": w, "bands": _logs(few) + ratios} for w in ((7,) if coarse else (15, 41))
+    ]
+    windows += [texture | {"window": window} for window in ((7,) if coarse else (7, 15, 31))]
+    if not coarse:
+        windows += [{"kind": "morphology", **_GREY}, {"kind": "gabor", **_GREY, "pool": "mean_max"}]
+    spectra = {"kind": "spectral", "bands": _logs(bands) + ratios}
+    return [spectra, *(own | {"statistics": ["mean"]} for own in windows), {"kind": "shape"}]
 
 
-def default_smoothing(coarse: bool) -> dict[str, Any]:
-    return {"kind": "scores", "sigma": 1 if coarse else 2}
+def is_exact(settings: ClassifierSettings) -> bool:
+    """Whether the recipe asks for something that only the exact SVM has."""
+    pairs = "multiclass" in settings.model_fields_set and settings.multiclass == "one_against_one"
+    return settings.vectors == "all" or pairs
+
+
+def default_samples(labelled: float) -> int:
+    return int(np.clip(44 * np.sqrt(labelled), LEAST_SAMPLES, MOST_SAMPLES))
+
+
+def are_few(points: np.ndarray, labelled: int, classes: int) -> bool:
+    """From the validation points, which are a random draw of whole patches of the `labelled` pixels."""
+    places = np.column_stack([points["scene"], points["y"] // PATCH, points["x"] // PATCH]).astype(np.int64)
+    pairs = np.unique((places @ [1 << 50, 1 << 30, 1 << 10]) + points["label"])
+    counts = np.unique(pairs >> 10, return_counts=True)[1]
+    patches = (len(pairs) + 2 * (counts > 1).sum()) * labelled / len(points)
+    return bool(patches < ENOUGH_PATCHES * classes or labelled < ENOUGH_PIXELS * classes)
+
+
+def adapt_classifier(settings: ClassifierSettings, samples: int, few: bool) -> ClassifierSettings:
+    """Fill in the keys that the recipe leaves open."""
+    wanted: dict[str, object] = {"context": not few}
+    if not is_exact(settings):
+        wanted |= {"vectors": 16 * round(math.sqrt(samples) / 5.7 + 0.5), "mixing": not few, "few_labels": few}
+    return settings.model_copy(update={key: value for key, value in wanted.items() if getattr(settings, key) is None})

@@ -21,7 +21,7 @@ def descriptions(block: type[Spec]) -> dict[str, str]:
         for first, second in pairwise(ast.parse(inspect.getsource(owner)).body[0].body):  # type: ignore[attr-defined]
             match first, second:
                 case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
-                    found[block.model_fields[name].alias or name] = text
+                    found[block.model_fields[name].alias or name] = " ".join(text.split())
     return found
 
 

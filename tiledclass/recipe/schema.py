@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from tiledclass.features import AnyFeature
-from tiledclass.features.base import ShapeFeature
+from tiledclass.features.base import Default, ShapeFeature
 from tiledclass.io.settings import ClassStyle, LabelSettings, SceneSettings, ValidationSettings
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.maps.smoothing import Smoothing
@@ -48,13 +48,13 @@ class Recipe(Spec):
     segmentation: Segmentation | None = None
     """Present: classify objects instead of pixels."""
     features: Annotated[list[AnyFeature], OneOrMore, Field(min_length=1, max_length=200)] | None = None
-    """Default: chosen for the scene."""
+    """Default: `default`, which is chosen for the scene."""
     classifier: ClassifierSettings = ClassifierSettings()
-    """Default: an RBF SVM that tunes itself."""
+    """Default: an RBF SVM."""
     veto: Annotated[list[Veto], OneOrMore] = []
     """Rules that forbid a class."""
     smoothing: Smoothing | None = None
-    """Default: `scores` with the default features, else `none`."""
+    """Default: `edges` with the default features, else `none`."""
     batch: Annotated[list[FilePath], OneOrMore] = []
     """Scenes, globs or list files to map with the model afterwards, each into `scenes/<name>/`."""
     output: Annotated[FilePath, Field(validate_default=True)] = "out"
@@ -64,6 +64,10 @@ class Recipe(Spec):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     """Seed of the sampling and the splits."""
 
+    @property
+    def uses_default(self) -> bool:
+        return not self.features or any(isinstance(feature, Default) for feature in self.features)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         shapes = [feature.kind for feature in self.features or () if isinstance(feature, ShapeFeature)]
@@ -71,6 +75,17 @@ class Recipe(Spec):
             raise ValueError(f"the feature {shapes[0]} describes objects; add segmentation, or remove it")
         if self.segmentation and self.smoothing and self.smoothing.kind != "none":
             raise ValueError("smoothing would cut across objects; remove it or segmentation")
+        if self.segmentation and (self.classifier.context or (self.classifier.spacing or 1) > 1):
+            raise ValueError("classifier.context and spacing apply to pixels; remove them or segmentation")
+        defaults = [feature for feature in self.features or () if isinstance(feature, Default)]
+        if len(defaults) > 1 or any("part" in feature.model_fields_set for feature in defaults):
+            raise ValueError("the feature default takes no keys, and may be listed once")
+        if (
+            self.classifier.few_labels
+            and not self.classifier.most_vectors
+            and (self.segmentation or not self.uses_default)
+        ):
+            raise ValueError("classifier.few_labels needs a number of classifier.vectors, such as 256; add it")
         if self.features and all(feature.part == "unused" for feature in self.features):
             raise ValueError("every feature is unused; leave one for the classifier")
         if self.validation.probability_sample and not self.validation.path:

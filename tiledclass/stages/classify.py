@@ -1,19 +1,20 @@
 """From features to a class and a confidence for every pixel."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import maximum_filter
 
 from tiledclass.io.files import fingerprint
 from tiledclass.io.stores.archive import Archive
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.io.stores.zarr_metadata import TABLE_ROWS, read_table
 from tiledclass.maps.smoothing import INVALID
-from tiledclass.model import Model, ModelFile, vote, vote_key, vote_planes
+from tiledclass.model import Model, ModelFile, map_maker, smoothing_key, vote_key
 from tiledclass.plan.job import Job, TiledScene
-from tiledclass.stages.cube import Cube
+from tiledclass.stages.cube import Cube, at_points
+from tiledclass.stages.neighbourhoods import neighbourhoods
 from tiledclass.stages.objects.describe import Objects
 from tiledclass.stages.objects.outline import ObjectMap
 from tiledclass.stages.smooth import smooth
@@ -23,53 +24,48 @@ from tiledclass.tiling.tiles import Box, bounding
 
 def classify_pixels(job: Job, tiled: TiledScene, cube: Cube, file: ModelFile) -> ClassMap:
     """Votes are stored before they are smoothed, so no pixel is classified twice for a neighbour's halo."""
-    settings = file.load().settings
-    names = [f"vote{plane}" for plane in range(vote_planes(settings))]
-    votes = job.store(tiled, tiled.work / "votes.zarr", names, "int16", INVALID, fingerprint(cube.key, file.key))
+    maker = map_maker(model := file.load())
+    names, key = [f"vote{plane}" for plane in range(maker.planes)], fingerprint(cube.key, file.key)
+    votes = job.store(tiled, tiled.work / "votes.zarr", names, "int16", INVALID, key, maker.spacing)
     job.fill("classify", votes, _vote_tile, (cube, file))
-    return ClassMap(tiled, settings.classes, smooth(job, tiled, votes, settings.smoothing))
+    return ClassMap(tiled, model.settings.classes, smooth(job, tiled, votes, file))
 
 
-def _vote_tile(shared: tuple[Cube, ModelFile], tile: Box) -> np.ndarray:
-    return vote(shared[1].load(), shared[0].read(tile))
+def _vote_tile(shared: tuple[Cube, ModelFile], squares: Box) -> np.ndarray:
+    return _vote_squares(shared[1].load(), shared[0], squares)
+
+
+def _vote_squares(model: Model, cube: Cube, squares: Box) -> np.ndarray:
+    return map_maker(model).vote(cube.read(squares.scaled(model.settings.spacing), model.settings.unused))
 
 
 def classify_box(model: Model, cube: Cube, box: Box) -> np.ndarray:
-    smoothing = model.settings.smoothing
-    return smoothing.apply(vote(model, cube.read(box.padded(smoothing.halo))))[0]
+    return map_maker(model).decide(box, partial(_vote_squares, model, cube), cube.scene.read)[0]
 
 
 def classify_points(
     job: Job, models: Sequence[Model], cubes: Sequence[Cube], points: np.ndarray, part: np.ndarray
 ) -> np.ndarray:
-    """The class of each point on the map of its part's model, smoothing included."""
+    """The class of each point on the map of its part's model, context and smoothing included."""
 
     def predict() -> Archive:
-        mapped = np.empty(len(points), np.int64)
-        for number, cube in enumerate(cubes):
-            own = np.flatnonzero(points["scene"] == number)
-            groups = [own[group] for group in cube.tiling.holding(points["y"][own], points["x"][own])]
-            places = [(points["y"][group], points["x"][group], part[group]) for group in groups]
-            found = job.engine.map(_map_points, (models, cube), places, job.label("validate"))
-            for group, classes in zip(groups, found, strict=True):
-                mapped[group] = classes
-        return {}, {"mapped": mapped}
+        return {}, {"mapped": at_points(job, "validate", _map_points, models, cubes, points, part)}
 
-    keys = [vote_key(model) for model in models], models[0].settings.smoothing, [cube.key for cube in cubes]
-    return job.cached(job.folder.work / "holdout.npz", fingerprint(*keys, points, part), predict)[1]["mapped"]
+    key = fingerprint(
+        [(vote_key(own), smoothing_key(own)) for own in models], [cube.key for cube in cubes], points, part
+    )
+    return job.cached(job.folder.work / "holdout.npz", key, predict)[1]["mapped"]
 
 
-def _map_points(shared: tuple[Sequence[Model], Cube], place: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
-    (models, cube), (y, x, part) = shared, place
-    smoothing = models[0].settings.smoothing
-    box = bounding(y, x)
-    values, y, x = np.ascontiguousarray(cube.read(box.padded(smoothing.halo))), y - box.top, x - box.left
-    mapped = np.empty(len(part), np.int64)
-    for index in np.unique(part):
-        own, wanted = part == index, np.zeros(values.shape[1:], bool)
-        wanted[y[own] + smoothing.halo, x[own] + smoothing.halo] = True
-        votes = vote(models[index], values, maximum_filter(wanted, 2 * smoothing.halo + 1))
-        mapped[own] = smoothing.apply(votes)[0, y[own], x[own]]
+def _map_points(shared: tuple[Sequence[Model], Cube], task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    (models, cube), (points, part) = shared, task
+    mapped, first = np.empty(len(points), np.int64), map_maker(models[0])
+    for group, near in neighbourhoods(cube, points, first.spacing, first.halo, models[0].settings.unused):
+        for index in np.unique(part[group]):
+            own, maker = group[part[group] == index], map_maker(models[index])
+            box = bounding(y := points["y"][own], x := points["x"][own])
+            decided = maker.decide(box, partial(near.votes, maker, points[own]), near.scene)
+            mapped[own] = decided[0, y - box.top, x - box.left]
     return mapped
 
 
@@ -88,7 +84,7 @@ def classify_objects(job: Job, tiled: TiledScene, objects: Objects, table: Path,
 
 
 def _vote_rows(shared: tuple[Path, ModelFile], rows: slice) -> np.ndarray:
-    return vote(shared[1].load(), np.ascontiguousarray(read_table(shared[0], rows).T))
+    return map_maker(shared[1].load()).vote(np.ascontiguousarray(read_table(shared[0], rows).T))
 
 
 def _paint(shared: tuple[TileStore, np.ndarray], tile: Box) -> np.ndarray:

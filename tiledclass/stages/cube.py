@@ -1,54 +1,87 @@
 """The feature cube: stored, or computed as it is read."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
+from tiledclass.features.base import PixelFeature
 from tiledclass.features.stack import FeatureStack
 from tiledclass.io.files import fingerprint
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.plan.job import Job, TiledScene
+from tiledclass.tiling.engine import Shared
 from tiledclass.tiling.tiles import Box, Tiling, bounding
+
+Source = TypeVar("Source", bound="Cube | TileStore")
+DECODING_GAIN = 8  # about how many pixels are decoded in the time that one is computed
 
 
 @dataclass(frozen=True, eq=False)
-class ComputedCube:
+class Cube:
     scene: Scene
     stack: FeatureStack
     key: str
     tiling: Tiling
+    store: TileStore | None = None
 
-    def read(self, box: Box) -> np.ndarray:
-        return self.stack.compute(self.scene.read(box, self.stack.halo))
+    def compute(self, box: Box, skipped: Collection[int] = ()) -> np.ndarray:
+        return self.stack.compute(self.scene.read(box, self.stack.halo), (box.top, box.left), skipped)
 
-
-Cube = TileStore | ComputedCube
+    def read(self, box: Box, skipped: Collection[int] = ()) -> np.ndarray:
+        """(feature, y, x). Planes in `skipped` need not be right."""
+        decoded = sum(tile.size for tile in self.tiling.covering(box))
+        if self.store and decoded < DECODING_GAIN * box.padded(self.stack.halo).size:
+            return self.store.read(box)
+        return self.compute(box, skipped)
 
 
 def open_cube(job: Job, tiled: TiledScene, stack: FeatureStack, store: bool) -> Cube:
     """With `store`, this is the features stage."""
-    # Parts, object statistics and shapes decide no value in the cube.
-    steps = [
-        (feature.model_dump(mode="json", exclude={"part", "statistics", "bands"}), c) for feature, c in stack.steps()
-    ]
+    steps = [(_deciding(feature), channel) for feature, channel in stack.steps()]
     key = fingerprint(tiled.key, steps, stack.bands, stack.ranges, stack.calibrations)
-    computed = ComputedCube(tiled.scene, stack, key, tiled.tiling)
+    cube = Cube(tiled.scene, stack, key, tiled.tiling)
     if not store or not stack.names:
-        return computed
+        return cube
     target = job.store(tiled, job.folder.claim("features.zarr"), stack.names, "float32", np.nan, key)
-    return job.fill("features", target, ComputedCube.read, computed)
+    return replace(cube, tiling=target.tiling, store=job.fill("features", target, Cube.compute, cube))
 
 
-def values_at(job: Job, cube: Cube, points: np.ndarray, label: str) -> np.ndarray:
-    """(point, plane), read tile by tile."""
-    groups = cube.tiling.holding(points["y"], points["x"])
-    found = job.engine.map(
-        _pick, cube, [(points["y"][group], points["x"][group]) for group in groups], job.label(label)
+def _deciding(feature: PixelFeature) -> dict[str, object]:
+    """The keys that decide values in the cube. A spacing of 1 is left out, as stores of format 1 lack it."""
+    return feature.model_dump(
+        mode="json", exclude={"part", "statistics", "bands", *["spacing"] * (feature.spacing == 1)}
     )
-    return np.concatenate(found)[np.argsort(np.concatenate(groups))]
 
 
-def _pick(cube: Cube, place: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    box = bounding(*place)
-    return cube.read(box)[:, place[0] - box.top, place[1] - box.left].T
+def at_points(
+    job: Job,
+    stage: str,
+    function: Callable[[tuple[Shared, Source], tuple[np.ndarray, np.ndarray]], np.ndarray],
+    shared: Shared,
+    sources: Sequence[Source],
+    points: np.ndarray,
+    extra: np.ndarray,
+) -> np.ndarray:
+    """One row for each point, from tasks that each get a tile's points and their rows of `extra`."""
+    order, found = [], []
+    for number, source in enumerate(sources):
+        own = np.flatnonzero(points["scene"] == number)
+        groups = [own[group] for group in source.tiling.holding(points["y"][own], points["x"][own])]
+        tasks = [(points[group], extra[group]) for group in groups]
+        found += job.engine.map(function, (shared, source), tasks, job.label(stage)) if tasks else []
+        order += groups
+    return np.concatenate(found)[np.argsort(np.concatenate(order))]
+
+
+def values_at(job: Job, sources: Sequence[Cube | TileStore], points: np.ndarray) -> np.ndarray:
+    """(point, plane), from the source of each point's scene."""
+    return at_points(job, "samples", _pick, None, sources, points, np.empty((len(points), 0)))
+
+
+def _pick(shared: tuple[None, Cube | TileStore], task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    y, x = task[0]["y"], task[0]["x"]
+    box = bounding(y, x)
+    return shared[1].read(box)[:, y - box.top, x - box.left].T

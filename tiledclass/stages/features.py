@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tiledclass.features.stack import Columns
-from tiledclass.model import Model, ModelFile, vote
+from tiledclass.model import Model, ModelFile, map_maker
 from tiledclass.objects.settings import Segmentation
 from tiledclass.plan.job import Job
 from tiledclass.plan.plan import Plan
@@ -32,6 +32,7 @@ class Features(ABC):
     columns: Columns
     segmentation: Segmentation | None  # as it was chosen
     summary: SegmentationSummary | None
+    cubes: list[Cube]
 
     @abstractmethod
     def draw_samples(self, job: Job, plan: Plan, labels: LabelledPixels) -> Samples: ...
@@ -50,10 +51,8 @@ class Features(ABC):
 
 @dataclass(frozen=True, eq=False)
 class PixelFeatures(Features):
-    cubes: list[Cube]
-
     def draw_samples(self, job: Job, plan: Plan, labels: LabelledPixels) -> Samples:
-        return sample_pixels(job, plan, self.cubes, labels)
+        return sample_pixels(job, plan, self.cubes, self.survey, labels)
 
     def classify(self, job: Job, model: ModelFile) -> ClassMap:
         return classify_pixels(job, self.survey.scenes[0], self.cubes[0], model)
@@ -81,7 +80,7 @@ class ObjectFeatures(Features):
         for index, model in enumerate(models):
             own = points[part == index]
             _, first, inverse = np.unique(own[["scene", "object"]], return_index=True, return_inverse=True)
-            mapped[part == index] = vote(model, rows_of(self.objects, own[first]).T.copy())[0][inverse]
+            mapped[part == index] = map_maker(model).vote(rows_of(self.objects, own[first]).T.copy())[0][inverse]
         return mapped
 
     def lazy_classes(self, job: Job, model: Model) -> Callable[[Box], np.ndarray]:
@@ -103,6 +102,9 @@ def compute_features(
         return PixelFeatures(survey, stack.pixel_columns(), None, None, cubes())
     chosen, tried = choose_parameters(job, survey, segmentation)
     segments = [merge(job, tiled, segment(job, tiled, stack, chosen), chosen, trained) for tiled in scenes]
-    objects = [describe(job, *own, stack) for own in zip(scenes, segments, cubes(), strict=True)]
+    own_cubes = cubes()
+    objects = [describe(job, *own, stack) for own in zip(scenes, segments, own_cubes, strict=True)]
     summary = SegmentationSummary(len(objects[0].table), chosen.plain(), tried)
-    return ObjectFeatures(survey, stack.object_columns(), chosen, summary, objects, save_table(job, objects[0], stack))
+    return ObjectFeatures(
+        survey, stack.object_columns(), chosen, summary, own_cubes, objects, save_table(job, objects[0], stack)
+    )

@@ -1,7 +1,7 @@
 """One pass over the labels: count what is usable, and draw samples and validation pixels by position."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,8 +17,10 @@ from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.stores.archive import Archive
 from tiledclass.learn import sampling
 from tiledclass.learn.sampling import PATCH, POINT, position_hash
+from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.plan.job import Job
 from tiledclass.plan.plan import Plan
+from tiledclass.recipe.defaults import adapt_classifier, are_few
 from tiledclass.report.metrics import ClassLabels, LabelSummary
 from tiledclass.stages.survey import Survey
 from tiledclass.tiling.tiles import Box
@@ -59,6 +61,8 @@ class LabelledPixels:
     samples: np.ndarray  # to learn from
     points: np.ndarray  # to validate on
     summary: LabelSummary
+    classifier: ClassifierSettings  # with the defaults that depend on the labels settled
+    most_samples: int
 
 
 class _BlockCount(NamedTuple):
@@ -85,10 +89,17 @@ def read_labels(job: Job, plan: Plan, survey: Survey) -> LabelledPixels:
         own.model_dump(exclude={"path", "purity"}) for own in (settings, *(more.labels for more in recipe.training))
     ]
     content = [content_digest(own.files) for own in plan.labels]
-    key = fingerprint([own.key for own in survey.scenes], content, reading, [s.classes for s in sources], recipe.seed)
+    key = fingerprint(
+        [own.key for own in survey.scenes],
+        content,
+        reading,
+        [s.classes for s in sources],
+        recipe.seed,
+        plan.default_samples,
+    )
     with job.stage("labels"):
         counted = job.cached(
-            job.folder.work / "labels.npz", key, lambda: _count(job, sources, len(plan.legend), settings.samples)
+            job.folder.work / "labels.npz", key, lambda: _count(job, sources, len(plan.legend), plan.most_samples)
         )
     draw = _usable(plan, *counted)
     if plan.reference:
@@ -131,14 +142,20 @@ def _usable(plan: Plan, dropped: dict[str, int], arrays: dict[str, np.ndarray]) 
     for name in ("samples", "points"):
         arrays[name]["label"] = (np.cumsum(usable) - 1)[arrays[name]["label"]]
     kept = [entry for entry, ok in zip(legend, usable, strict=True) if ok]
-    return LabelledPixels(kept, arrays["samples"], arrays["points"], LabelSummary(rows, dropped))
+    classifier, labelled = plan.recipe.classifier, int(pixels[:, 0].sum())
+    if plan.default_classifier:
+        classifier = adapt_classifier(
+            classifier, len(arrays["samples"]), are_few(arrays["points"], labelled, len(kept))
+        )
+    summary = LabelSummary(rows, dropped)
+    return LabelledPixels(kept, arrays["samples"], arrays["points"], summary, classifier, plan.most_samples(labelled))
 
 
-def _count(job: Job, sources: Sequence[SceneLabels], classes: int, most: int) -> Archive:
+def _count(job: Job, sources: Sequence[SceneLabels], classes: int, most: Callable[[float], int]) -> Archive:
     pixels, shapes = np.zeros((classes, 2), np.int64), np.zeros((classes, len(_OUTCOMES)), np.int64)
     dropped = Counter[str]()
     samples = points = np.empty(0, POINT)
-    limits = np.full(classes, most)
+    limits = np.full(classes, most(np.inf))
     for source in sources:
         vector = source.labels.source
         outcomes = _initial_outcomes(vector, source.scene) if isinstance(vector, Shapes) else np.empty(0, int)
@@ -153,7 +170,9 @@ def _count(job: Job, sources: Sequence[SceneLabels], classes: int, most: int) ->
             points = sampling.pool_patches(points, found.points)
         if isinstance(vector, Shapes):
             np.add.at(shapes, (source.classes[vector.labels], outcomes), 1)
-    samples, points = map(sampling.in_order, (samples[sampling.draw(samples, pixels[:, 0], most)], points))
+    samples, points = map(
+        sampling.in_order, (samples[sampling.draw(samples, pixels[:, 0], most(pixels[:, 0].sum()))], points)
+    )
     return dict(+dropped), {"pixels": pixels, "shapes": shapes, "samples": samples, "points": points}
 
 

@@ -13,6 +13,8 @@ from tiledclass.io.labels.legend import MapClass
 from tiledclass.io.stores.archive import Archive
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.learn import sampling
+from tiledclass.learn.sampling import POINT, position_hash
+from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.objects.labelling import label_objects, overlap_keys
 from tiledclass.plan.job import Job
 from tiledclass.plan.plan import Plan
@@ -21,27 +23,47 @@ from tiledclass.stages.cube import Cube, values_at
 from tiledclass.stages.labels import LabelledPixels, SceneLabels, scene_labels
 from tiledclass.stages.objects.describe import Objects, rows_of
 from tiledclass.stages.objects.merge import Segments
+from tiledclass.stages.survey import Survey, preview_stride
 from tiledclass.tiling.tiles import Box
+
+SPOTS = 200
 
 
 @dataclass(frozen=True)
 class Samples:
     labels: LabelledPixels
     values: np.ndarray  # (sample, column)
+    unlabelled: np.ndarray  # rows from all over the scene, for `few_labels`
     split: Split | None  # of the hold-out
     lost: list[MapClass]  # classes that have pixels but no sample: the model lacks them, so they count as errors
 
 
-def sample_pixels(job: Job, plan: Plan, cubes: Sequence[Cube], labels: LabelledPixels) -> Samples:
+def sample_pixels(job: Job, plan: Plan, cubes: Sequence[Cube], survey: Survey, labels: LabelledPixels) -> Samples:
+    spots = _spots(survey, labels.classifier)
+
     def gather() -> Archive:
-        by_scene = [(cube, labels.samples[labels.samples["scene"] == number]) for number, cube in enumerate(cubes)]
-        values = [values_at(job, cube, own, "samples") for cube, own in by_scene if len(own)]
-        return {}, {"values": np.concatenate(values)}
+        return {}, {"values": values_at(job, cubes, np.concatenate([labels.samples, spots]))}
 
     with job.stage("samples"):
-        key = fingerprint([cube.key for cube in cubes], labels.samples)
-        values = job.cached(job.folder.work / "samples.npz", key, gather)[1]["values"]
-        return Samples(labels, values, plan.hold_out(labels.points, labels.samples), [])
+        key = fingerprint([cube.key for cube in cubes], labels.samples, spots)
+        values, others = np.split(
+            job.cached(job.folder.work / "samples.npz", key, gather)[1]["values"], [len(labels.samples)]
+        )
+        return Samples(
+            labels, values, others[~np.isnan(others[:, 0])], plan.hold_out(labels.points, labels.samples), []
+        )
+
+
+def _spots(survey: Survey, settings: ClassifierSettings) -> np.ndarray:
+    """Pixels from all over the first scene, if they are needed. They come in small squares, which are cheap to read."""
+    scene, (y, x) = survey.scenes[0].scene, np.nonzero(~np.isnan(survey.preview[0]))
+    chosen = sampling.lowest(position_hash(0, y, x, 0), SPOTS) if settings.few_labels else np.empty(0, int)
+    spots = np.zeros((len(chosen), 4, 4), POINT)
+    spots["y"] = np.minimum(
+        y[chosen, None, None] * preview_stride(scene) + 4 * np.arange(4)[:, None], scene.grid.height - 1
+    )
+    spots["x"] = np.minimum(x[chosen, None, None] * preview_stride(scene) + 4 * np.arange(4), scene.grid.width - 1)
+    return spots.ravel()
 
 
 def sample_objects(job: Job, plan: Plan, objects: Sequence[Objects], labels: LabelledPixels) -> Samples:
@@ -57,8 +79,16 @@ def sample_objects(job: Job, plan: Plan, objects: Sequence[Objects], labels: Lab
         for own in (samples, points):
             own["label"] = np.argsort(order)[own["label"]]
         legend, lost = ([labels.legend[i] for i in part] for part in np.split(order, [np.count_nonzero(sizes)]))
-        labels = LabelledPixels(legend, samples, points, LabelSummary(rows, labels.summary.dropped, tally))
-        return Samples(labels, rows_of(objects, samples), plan.hold_out(points, samples), lost)
+        labels = replace(
+            labels,
+            legend=legend,
+            samples=samples,
+            points=points,
+            summary=LabelSummary(rows, labels.summary.dropped, tally),
+        )
+        sizes = np.cumsum(objects[0].segments.sizes)  # objects by their area
+        others = objects[0].table[np.searchsorted(sizes, np.linspace(1, sizes[-1], 16 * SPOTS))]
+        return Samples(labels, rows_of(objects, samples), others, plan.hold_out(points, samples), lost)
 
 
 def _label_objects(
@@ -73,8 +103,7 @@ def _label_objects(
             used, own_tally = label_objects(overlaps, counts, own.sizes, plan.label_settings.purity)
             chosen.append(overlaps[used])
             tally.update(own_tally)
-        if (here := points["scene"] == source.number).any():
-            points["object"][here] = values_at(job, own.store, points[here], "samples")[:, 0]
+    points["object"] = values_at(job, [own.store for own in segments], points)[:, 0]
     return np.concatenate(chosen), points, dict(tally)
 
 

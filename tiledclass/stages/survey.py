@@ -10,6 +10,7 @@ from tiledclass.features.stack import FeatureStack
 from tiledclass.io.files import fingerprint
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.stores.archive import Archive
+from tiledclass.maps.edges import Guide
 from tiledclass.model import ModelSettings
 from tiledclass.plan.band_matching import note_scale
 from tiledclass.plan.job import Job, TiledScene
@@ -27,6 +28,7 @@ PREVIEW_SIDE = 1200
 class Survey:
     scenes: list[TiledScene]  # the one to map first
     stack: FeatureStack  # calibrated
+    guide: Guide | None
     preview: np.ndarray  # (3, y, x) of the first
 
 
@@ -45,8 +47,8 @@ def survey(job: Job, plan: FeaturePlan) -> Survey:
         for tiled in scenes[1:]:
             samples.append(_sample(job, tiled)[0][:, :: len(scenes)].copy())
             note_scale(tiled.scene, samples[-1], stack)
-        stack = plan.stack.calibrated(np.hstack(samples))
-    return Survey(scenes, stack, preview)
+        stack = plan.stack.calibrated(sample := np.hstack(samples))
+    return Survey(scenes, stack, Guide.of(sample, stack.ranges), preview)
 
 
 def survey_new_scene(job: Job, scene: Scene, model: ModelSettings) -> Survey:
@@ -55,7 +57,7 @@ def survey_new_scene(job: Job, scene: Scene, model: ModelSettings) -> Survey:
     tiled = job.tiled(scene, workload.tile_size(job.compute, job.engine.cores, job.engine.memory))
     sample, preview = _sample(job, tiled)
     note_scale(scene, sample, model.stack)
-    return Survey([tiled], model.stack, preview)
+    return Survey([tiled], model.stack, model.guide, preview)
 
 
 def _sample(job: Job, tiled: TiledScene) -> tuple[np.ndarray, np.ndarray]:

@@ -26,6 +26,7 @@ from tiledclass.plan.job import Job
 from tiledclass.plan.plan import Plan
 from tiledclass.plan.resolved import write_resolved
 from tiledclass.report.metrics import TrainingSummary
+from tiledclass.stages.context import add_context
 from tiledclass.stages.features import Features
 from tiledclass.stages.samples import Samples
 from tiledclass.tiling.progress import counting
@@ -44,7 +45,7 @@ class Training:
 
 def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Training:
     """Each round scales and tunes on its own share of the samples, so nothing of what it holds out reaches it."""
-    legend, settings = samples.labels.legend, plan.recipe.classifier
+    legend, settings = samples.labels.legend, samples.labels.classifier
     shares = [np.ones(len(samples.values), bool), *(samples.split.training if samples.split else [])]
     with job.stage("train"), counting(job.label("train"), len(shares)) as step:
         train_share = partial(_train_share, job, plan, samples, step)
@@ -61,14 +62,23 @@ def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Trainin
         segmentation=features.segmentation,
         rules=_rules(plan, legend),
         parameters=final.tuning.cell,
+        spacing=settings.spacing or 1,
+        context=bool(settings.context),
+        guide=features.survey.guide if settings.context or plan.smoothing.kind == "edges" else None,
     )
-    model, *rounds = (Model(common, own.classifier) for own in fitted)
+    models, points = [Model(common, own.classifier) for own in fitted], samples.labels.samples
+    if settings.context:
+        weights = [_weights(plan, legend, points["label"][share]) for share in shares]
+        models = add_context(job, models, features.cubes, points, shares, weights)
+    model, *rounds = models
     file = ModelFile.of(model, job.folder.claim("model.npz"))
-    write_resolved(plan, common.stack, features.segmentation, model.parameters)
+    chosen = settings.plain() | model.parameters
+    write_resolved(plan, common.stack, features.segmentation, chosen, samples.labels.most_samples)
     used = sum(part != "unused" for part in common.columns.parts)
     parameters: dict[str, float | str] = {"method": settings.method, "features_used": used}
     if vectors := model.classifier.support_vectors:
         parameters |= {"kernel": settings.kernel, **model.parameters, "support_vectors": vectors}
+    parameters |= {key: chosen[key] for key in ("spacing", "mixing", "few_labels", "context") if key in chosen}
     return Training(file, rounds, samples, TrainingSummary(parameters, final.tuning.record, samples.labels.summary))
 
 
@@ -83,20 +93,25 @@ def _train_share(
     job: Job, plan: Plan, samples: Samples, step: Callable[[], None], task: tuple[int, np.ndarray]
 ) -> _Fitted:
     (index, share), recipe, legend = task, plan.recipe, samples.labels.legend
-    points, settings = samples.labels.samples[share], recipe.classifier
+    points, settings = samples.labels.samples[share], samples.labels.classifier
     if index:  # the rounds only measure, so they search on fewer samples
         settings = settings.model_copy(update={"search_samples": settings.search_samples // 2})
     labels = points["label"].astype(np.int64)
     data = TrainingSet(
-        settings, samples.values[share], labels, _weights(plan, legend, labels), plan.columns.parts, recipe.seed
+        settings,
+        samples.values[share],
+        labels,
+        _weights(plan, legend, labels),
+        plan.columns.parts,
+        recipe.seed,
+        plan.columns.halos,
+        samples.unlabelled,
     )
-    key = fingerprint(data.samples, labels, data.weights, data.parts, recipe.seed)
-    search_key = fingerprint(
-        key, recipe.classifier, points, plan.gap, recipe.validation.split == "random", plan.may_narrow
-    )
+    key = fingerprint(data.samples, labels, data.weights, data.parts, recipe.seed, data.halos, data.unlabelled)
+    search_key = fingerprint(key, settings, points, plan.gap, recipe.validation.split == "random", plan.may_narrow)
     found = job.cached(job.folder.work / f"search{index}.npz", search_key, lambda: _search(job, plan, data, points))[0]
     chosen = replace(data, parts=plan.columns.narrowed(NARROW_HALO)) if found["narrow"] else data
-    searched = {"C", "gamma", "gamma_spatial", "mu", "folds", "search_samples"}
+    searched = {"C", "gamma", "gamma_spatial", "mu", "folds", "search_samples", "context", "spacing"}
     key = fingerprint(key, found["cell"], chosen.parts, settings.model_dump(exclude=searched))
     path = job.folder.work / f"classifier{index}.npz"
     header, arrays = job.cached(path, key, lambda: job.engine.map(_fit, chosen, [found["cell"]])[0])

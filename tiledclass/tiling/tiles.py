@@ -50,6 +50,14 @@ class Box:
         """Where that share lies in the lattice."""
         return Box(*(-(-edge // stride) for edge in (self.top, self.left, self.bottom, self.right)))
 
+    def squares(self, size: int) -> "Box":
+        """The squares of this size that it touches, counted from the scene's corner."""
+        return Box(self.top // size, self.left // size, -(-self.bottom // size), -(-self.right // size))
+
+    def scaled(self, size: int) -> "Box":
+        """The pixels of a box of such squares."""
+        return Box(self.top * size, self.left * size, self.bottom * size, self.right * size)
+
     def __str__(self) -> str:
         return f"rows {self.top}-{self.bottom - 1}, columns {self.left}-{self.right - 1}"
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiledclass.learn.kernels import Term, tuned_terms
+from tiledclass.learn.primal import fit_primal
+from tiledclass.learn.scaling import learn_scaling
 from tiledclass.learn.search.grid import Cell, SearchGrid, edges
 from tiledclass.learn.search.record import SearchRecord
 from tiledclass.learn.solver import fit_svc
@@ -42,6 +44,7 @@ class CrossValidation:
     folds: Sequence[Fold]
     pairwise: bool
     independent: int
+    vectors: int | None = None  # that the SVM is held to
     _compared: list[np.ndarray] = field(default_factory=list, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -66,6 +69,8 @@ def _score_cells(data: CrossValidation, task: tuple[int, list[Cell]]) -> list[np
     """Which test samples each cell gets right. The cells differ in C alone, so they share one matrix."""
     fold, cells = task
     train, test = data.folds[fold]
+    if data.vectors:
+        return [_score_primal(data, train, test, cell, data.vectors) for cell in cells]
     known, unknown = data.kernel_matrices(fold, cells[0])
     if not np.isfinite(known.trace()):
         return [np.zeros(len(test), bool) for _ in cells]
@@ -82,6 +87,13 @@ def _score_cells(data: CrossValidation, task: tuple[int, list[Cell]]) -> list[np
             predicted = classes[np.argmax(sides, axis=0)]
         results.append(predicted == data.labels[test])
     return results
+
+
+def _score_primal(data: CrossValidation, train: np.ndarray, test: np.ndarray, cell: Cell, vectors: int) -> np.ndarray:
+    classes, labels = np.unique(data.labels[train], return_inverse=True)
+    scaling, terms = learn_scaling(data.rows, "none"), tuned_terms(data.terms, cell)
+    machine = fit_primal(data.rows[train], labels, data.weights[train], scaling, terms, cell["C"], vectors)
+    return classes[machine.decide(np.ascontiguousarray(data.rows.T), test)[0]] == data.labels[test]
 
 
 def _clearly_behind(hits: np.ndarray, leader: np.ndarray) -> bool:

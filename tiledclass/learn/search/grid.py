@@ -17,10 +17,11 @@ LINEAR_C_POWERS = (-7, -4, -1, 2, 5)
 GAMMA_POWERS = {"poly": (-6, -4, -2, 0), "sigmoid": (-10, -8, -6, -4, -2)}
 DISTANCE_POWERS = (-6, -4, -2, 0, 2, 4)
 MIXES = (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
+PRIMAL_C, FEW_LABELS_C, PRIMAL_GAMMA = 8.0, 1.0, 0.8  # what `auto` means for an SVM held to a number of vectors
 STEPS = {"C": 2**1.5, "gamma": 2.0, "gamma_spatial": 2.0}
 
 
-def _unit_gamma(term: Term, rows: np.ndarray) -> float:
+def unit_gamma(term: Term, rows: np.ndarray) -> float:
     """1 / features on standardised features."""
     own = term.embed(rows)
     spread = own.var(axis=0).sum() if term.kind in ("rbf", "sam") else np.square(own).sum(axis=1).mean()
@@ -39,15 +40,21 @@ class SearchGrid:
         self.usual = {"C": 1.0 if kind == "linear" else 16.0}
         if kind != "linear":
             for name, term in zip(("gamma", "gamma_spatial"), terms, strict=False):
-                unit = _unit_gamma(term, rows)
+                unit = unit_gamma(term, rows)
                 self.given[name] = getattr(settings, name) or settings.gamma
                 coarse[name] = [unit * 2.0**p for p in GAMMA_POWERS.get(kind, DISTANCE_POWERS)]
                 self.usual[name] = unit if term.kind in ("rbf", "sam") else unit / 4
         if len(terms) == 2:
             self.given["mu"], coarse["mu"], self.usual["mu"] = settings.mu, [0.5], 1.0
+        if settings.most_vectors:  # it changes little round these values, so a search would only cost time
+            self.usual = {name: PRIMAL_GAMMA * value for name, value in self.usual.items()}
+            self.usual |= {"C": FEW_LABELS_C if settings.few_labels else PRIMAL_C, "mu": 0.5}
+            self.given = {name: own or [float(f"{self.usual[name]:.4g}")] for name, own in self.given.items()}
         self.axes = {name: self.given[name] or [float(f"{v:.4g}") for v in coarse[name]] for name in coarse}
         # The two gammas move together at first, or the grid would have four dimensions.
-        self.tied = len(terms) == 2 and not settings.gamma_spatial
+        self.tied = (
+            len(terms) == 2 and not settings.gamma_spatial and (bool(settings.gamma) or not settings.most_vectors)
+        )
 
     def coarse(self) -> list[Cell]:
         free = [name for name in self.axes if not (self.tied and name == "gamma_spatial")]

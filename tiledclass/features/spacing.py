@@ -1,0 +1,50 @@
+"""Planes at a coarser spacing. Squares are counted from the scene's corner, so no tile moves them."""
+
+import numpy as np
+
+from tiledclass.jit import kernel
+
+
+@kernel
+def square_means(plane: np.ndarray, spacing: int) -> np.ndarray:
+    """The mean of each square's valid pixels, or NaN."""
+    out = np.empty((plane.shape[0] // spacing, plane.shape[1] // spacing), np.float32)
+    totals, counts = np.empty(plane.shape[1]), np.empty(plane.shape[1])
+    for y in range(out.shape[0]):
+        totals[:], counts[:] = 0, 0
+        for row in range(y * spacing, (y + 1) * spacing):
+            values = plane[row]
+            for x in range(values.size):
+                totals[x] += values[x] if values[x] == values[x] else 0.0
+                counts[x] += 1.0 if values[x] == values[x] else 0.0
+        for x in range(out.shape[1]):
+            total = count = 0.0
+            for column in range(np.uint64(x * spacing), np.uint64((x + 1) * spacing)):
+                total, count = total + totals[column], count + counts[column]
+            out[y, x] = total / count
+    return out
+
+
+@kernel
+def take_lines(planes: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+    """out[:, y, x] = planes[:, rows[y], columns[x]]. A repeated row is copied, which is several times faster."""
+    for plane in range(len(planes)):
+        for y in range(rows.size):
+            row = out[plane, y]
+            if y and rows[y] == rows[y - 1]:
+                source = out[plane, y - 1]
+                for x in range(row.size):
+                    row[x] = source[x]
+            else:
+                source = planes[plane, rows[y]]
+                for x in range(row.size):
+                    row[x] = source[np.uint64(columns[x])]
+
+
+def spread(squares: np.ndarray, spacing: int, corner: tuple[int, int], out: np.ndarray) -> np.ndarray:
+    """Give each pixel of `out` (plane, y, x) its square's value. `corner` is its first pixel's place in the scene."""
+    rows, columns = (
+        (np.arange(side) + start % spacing) // spacing for side, start in zip(out.shape[1:], corner, strict=True)
+    )
+    take_lines(squares, rows, columns, out)
+    return out

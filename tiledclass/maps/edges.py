@@ -1,0 +1,129 @@
+"""Smoothing of class scores that stops at the image's edges."""
+
+from collections.abc import Sequence
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field
+
+from tiledclass.features.base import trim
+from tiledclass.jit import kernel
+from tiledclass.spec import Spec
+
+STEPS = (1, 2, 4)  # between the taps of each 3 x 3 pass
+REACH = sum(STEPS)
+GUIDE_BANDS, GUIDE_COLORS = 6, 3
+WIDTH = 0.45  # the distance at which a neighbour weighs a quarter, in standard deviations of the first colour
+WHITENING = 0.7  # from 0 to 1: how far the lesser colours, which tell materials apart, are raised to the first
+
+
+class Guide(Spec):
+    """The colours that smoothing compares: the first principal components of the bands' logarithms."""
+
+    bands: list[Annotated[int, Field(ge=0)]]
+    floors: list[float]
+    lifts: list[Annotated[float, Field(gt=0)]]
+    matrix: Annotated[list[list[float]], Field(min_length=1, max_length=GUIDE_COLORS)]
+
+    @classmethod
+    def of(cls, sample: np.ndarray, ranges: Sequence[tuple[float, float]]) -> Self:
+        """From values (band, pixel) and each band's usual range."""
+        bands = np.unique(np.linspace(0, len(sample) - 1, GUIDE_BANDS).round().astype(int)).tolist()
+        low, high = np.array(ranges)[bands].T
+        plain = cls(bands=bands, floors=np.minimum(low, 0).tolist(), lifts=((high - low) / 100).tolist(), matrix=[[]])
+        logs = np.array(plain._logs(sample[:, :: sample.shape[1] // 2**17 + 1]), float)
+        logs -= logs.mean(axis=1, keepdims=True)
+        variances, axes = np.linalg.eigh(np.einsum("ap,bp->ab", logs, logs) / logs.shape[1])
+        # A colour that hardly varies is noise, and must not be raised.
+        variances = np.maximum(variances[-GUIDE_COLORS:], max(1e-3 * variances[-1], 1e-12))
+        spreads = np.sqrt(variances**WHITENING * variances[-1] ** (1 - WHITENING))
+        return plain.model_copy(update={"matrix": (axes[:, -GUIDE_COLORS:] / spreads / WIDTH).T.tolist()})
+
+    def fits(self, bands: int) -> bool:
+        sizes = {len(self.bands), len(self.floors), len(self.lifts), *map(len, self.matrix)}
+        return len(sizes) == 1 and 0 <= max(self.bands, default=-1) < bands
+
+    def _logs(self, values: np.ndarray) -> list[np.ndarray]:
+        lifted = zip(self.bands, self.floors, self.lifts, strict=True)
+        return [np.log(np.maximum(values[band] - floor, 0) + lift) for band, floor, lift in lifted]
+
+    def colors(self, values: np.ndarray) -> np.ndarray:
+        """(colour, y, x) from (band, y, x); NaN where they are."""
+        out, logs = np.zeros((len(self.matrix), *values.shape[1:]), np.float32), self._logs(values)
+        for plane, row in zip(out, self.matrix, strict=True):
+            for factor, own in zip(row, logs, strict=True):  # not by BLAS, which rounds by position
+                plane += np.float32(factor) * own
+        return out
+
+
+def smooth_along_edges(scores: np.ndarray, colors: np.ndarray) -> np.ndarray:
+    """Both (plane, y, x) with REACH to spare, which the result lacks. Scores are 0 where colours are NaN."""
+    for step in STEPS:
+        taps = np.array([-step, 0, step])
+        around, colors = np.ascontiguousarray(colors), trim(colors, step)
+        scores = _weighted_means(
+            np.ascontiguousarray(scores), around, np.ascontiguousarray(colors), taps + step, taps + step
+        )
+    return scores
+
+
+def interpolate(scores: np.ndarray, square_colors: np.ndarray, colors: np.ndarray, spacing: int) -> np.ndarray:
+    """Each pixel's (class, score), from the nearby squares that are most like it. The squares have one to spare."""
+    out = np.empty((2, *colors.shape[1:]), np.int16)
+    scores, square_colors = np.ascontiguousarray(scores), np.ascontiguousarray(square_colors)
+    for y, x in np.ndindex(spacing, spacing):
+        # A square is classified at its first pixel, so the one before is too far from all its others.
+        down, across = (np.arange(int(offset > 0), 3) for offset in (y, x))
+        own = np.ascontiguousarray(colors[:, y::spacing, x::spacing])
+        out[:, y::spacing, x::spacing] = best_of(_weighted_means(scores, square_colors, own, down, across))
+    return out
+
+
+@kernel
+def _weighted_means(
+    scores: np.ndarray, around: np.ndarray, own: np.ndarray, down: np.ndarray, across: np.ndarray
+) -> np.ndarray:
+    """A tap weighs 1 / (1 + d²)², for the distance d between its colour and the pixel's own."""
+    _, height, width = own.shape
+    out = np.zeros((len(scores), height, width), np.float32)
+    weights, totals = np.empty(width, np.float32), np.empty(width, np.float32)
+    zero, one = np.float32(0), np.float32(1)
+    for y in range(height):
+        totals[:] = 1e-30
+        for dy in down:
+            for dx in across:
+                weights[:] = one
+                for color in range(len(own)):
+                    first, second = own[color, y], around[color, y + dy, dx:]
+                    for x in range(width):
+                        weights[x] += (first[x] - second[x]) * (first[x] - second[x])
+                for x in range(width):
+                    weights[x] = one / (weights[x] * weights[x]) if weights[x] == weights[x] else zero
+                    totals[x] += weights[x]
+                for plane in range(len(scores)):
+                    row, source = out[plane, y], scores[plane, y + dy, dx:]
+                    for x in range(width):
+                        row[x] += weights[x] * source[x]
+        for plane in range(len(scores)):
+            row = out[plane, y]
+            for x in range(width):
+                row[x] /= totals[x]
+    return out
+
+
+@kernel
+def best_of(scores: np.ndarray) -> np.ndarray:
+    """The first highest plane and its value, as int16 (2, y, x)."""
+    out = np.zeros((2, scores.shape[1], scores.shape[2]), np.int16)
+    best = np.empty(scores.shape[2], np.float32)
+    for y in range(scores.shape[1]):
+        best[:] = -1
+        winners, values = out[0, y], out[1, y]
+        for plane in range(len(scores)):
+            row = scores[plane, y]
+            for x in range(row.size):
+                winners[x] = plane if row[x] > best[x] else winners[x]
+                best[x] = row[x] if row[x] > best[x] else best[x]
+        for x in range(best.size):
+            values[x] = np.int32(best[x] + np.float32(0.5))
+    return out

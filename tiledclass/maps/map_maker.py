@@ -1,0 +1,117 @@
+"""From features to each pixel's class: votes, the context SVM, and smoothing.
+
+With a spacing, the scene is cut into squares and one pixel of each is classified. Votes are kept by square.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tiledclass.features.base import trim
+from tiledclass.features.spacing import spread
+from tiledclass.learn.classifier import Classifier
+from tiledclass.maps.context import CONTEXT_HALO, context_features
+from tiledclass.maps.edges import REACH, Guide, best_of, interpolate, smooth_along_edges
+from tiledclass.maps.smoothing import INVALID, Smoothing, confidence
+from tiledclass.maps.veto import Rule, barred
+from tiledclass.tiling.tiles import Box
+
+Read = Callable[[Box], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class MapMaker:
+    classifier: Classifier
+    context: Classifier | None
+    rules: Sequence[Rule]
+    smoothing: Smoothing
+    spacing: int
+    guide: Guide | None  # where edges or context need one
+    keeps_scores: bool  # votes are every class's score, or else the class and its confidence
+
+    @property
+    def planes(self) -> int:
+        return self.classifier.classes if self.keeps_scores else 2
+
+    @property
+    def votes_are_the_map(self) -> bool:
+        return self.spacing == 1 and self.smoothing.kind == "none" and not self.context
+
+    @property
+    def halo(self) -> int:
+        """In squares: how far the votes reach that decide a pixel."""
+        own = REACH + 1 if self.smoothing.kind == "edges" else -(-self.smoothing.halo // self.spacing)
+        return own + CONTEXT_HALO * bool(self.context)
+
+    def vote(self, cube: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
+        """Int16 (plane, ...) for features (feature, ...) of whole squares, or of objects. The rest is INVALID."""
+        planes = np.ascontiguousarray(cube).reshape(len(cube), -1)
+        chosen = _first_valid(~np.isnan(cube[0]), self.spacing)
+        places = np.flatnonzero(chosen >= 0 if wanted is None else (chosen >= 0) & wanted)
+        pixels, votes = chosen.ravel()[places], np.full((self.planes, chosen.size), INVALID, np.int16)
+        if len(pixels):
+            vetoed = barred(self.rules, self.classifier.classes, planes, pixels)
+            if self.keeps_scores:
+                votes[:, places] = _scores(self.classifier, planes, pixels, vetoed)
+            else:
+                winner, margin = self.classifier.decide(planes, pixels, vetoed)
+                votes[:, places] = winner, confidence(margin)
+        return votes.reshape(-1, *chosen.shape)
+
+    def colors(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The guide's colours of the pixels (band, y, x) of whole squares, and of the squares."""
+        colors = self.guide.colors(values) if self.guide else values[:1]
+        chosen = _first_valid(~np.isnan(values[0]), self.spacing)
+        squares = colors.reshape(len(colors), -1).take(chosen, axis=1)
+        squares[:, chosen < 0] = np.nan
+        return colors, squares
+
+    def decide(self, box: Box, read_votes: Read, read_scene: Read) -> np.ndarray:
+        """(class, confidence) of a box of pixels. Votes are read by boxes of squares."""
+        squares = box.squares(self.spacing)
+        votes = read_votes(outer := squares.padded(self.halo))
+        if self.spacing == 1 and not self.guide:
+            return self.smoothing.apply(votes)
+        colors, square_colors = self.colors(read_scene(pixels := outer.scaled(self.spacing)))
+        if self.context:
+            votes, outer = _in_context(self.context, votes, square_colors), outer.padded(-CONTEXT_HALO)
+            square_colors = trim(square_colors, CONTEXT_HALO)
+        if self.smoothing.kind == "edges":
+            scores = smooth_along_edges(np.maximum(votes, 0).astype(np.float32), square_colors)
+            own = colors[:, *squares.scaled(self.spacing).within(pixels)]
+            decided = interpolate(scores, trim(square_colors, REACH), own, self.spacing)
+            return np.where(np.isnan(own[0]), INVALID, decided)[:, *box.within(squares.scaled(self.spacing))]
+        if self.keeps_scores and self.smoothing.kind != "scores":
+            votes = best_of(votes.astype(np.float32))
+        near = box.padded(self.smoothing.halo)
+        votes = votes[:, *near.squares(self.spacing).within(outer)]
+        votes = spread(votes, self.spacing, (near.top, near.left), np.empty((len(votes), *near.shape), np.int16))
+        return self.smoothing.apply(np.where(np.isnan(colors[0][near.within(pixels)]), INVALID, votes))
+
+
+def _first_valid(valid: np.ndarray, spacing: int) -> np.ndarray:
+    """The flat index of each square's first valid pixel, or -1."""
+    if spacing == 1:
+        return np.where(valid, np.arange(valid.size).reshape(valid.shape), -1)
+    firsts = np.add.outer(np.arange(0, valid.size, spacing * valid.shape[1]), np.arange(0, valid.shape[1], spacing))
+    if valid[::spacing, ::spacing].all():
+        return firsts
+    chosen = np.full(firsts.shape, -1)
+    for y, x in reversed(list(np.ndindex(spacing, spacing))):
+        np.copyto(chosen, firsts + y * valid.shape[1] + x, where=valid[y::spacing, x::spacing])
+    return chosen
+
+
+def _scores(classifier: Classifier, planes: np.ndarray, pixels: np.ndarray, vetoed: np.ndarray | None) -> np.ndarray:
+    """With vetoes, 0 marks a vetoed class and no other."""
+    scores = confidence(classifier.margins(planes, pixels))
+    return scores if vetoed is None else np.where(vetoed, 0, np.maximum(scores, 1))
+
+
+def _in_context(context: Classifier, votes: np.ndarray, colors: np.ndarray) -> np.ndarray:
+    features, own = context_features(votes, colors), trim(votes, CONTEXT_HALO).copy()
+    flat = own.reshape(len(own), -1)
+    if len(places := np.flatnonzero(flat[0] != INVALID)):
+        flat[:, places] = _scores(context, features.reshape(len(features), -1), places, flat[:, places] == 0)
+    return own

@@ -1,0 +1,52 @@
+"""Votes round some points only, for the hold-out and for training the context SVM."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from tiledclass.maps.map_maker import MapMaker
+from tiledclass.stages.cube import Cube
+from tiledclass.tiling.tiles import Box, bounding
+
+BLOCK = 128  # scattered points are taken this many pixels square at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    cube: Cube
+    box: Box  # of whole squares, in pixels
+    features: np.ndarray
+    halo: int  # in squares
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return self.cube.scene.read(self.box)
+
+    def scene(self, box: Box) -> np.ndarray:
+        return self._values[:, *box.within(self.box)]
+
+    def votes(self, maker: MapMaker, points: np.ndarray, squares: Box) -> np.ndarray:
+        """Those within the halo of these points; the others are INVALID."""
+        whole = self.box.squares(maker.spacing)
+        wanted = np.zeros(whole.shape, bool)
+        wanted[points["y"] // maker.spacing - whole.top, points["x"] // maker.spacing - whole.left] = True
+        return maker.vote(self.features, maximum_filter(wanted, 2 * self.halo + 1))[:, *squares.within(whole)]
+
+
+def neighbourhoods(
+    cube: Cube, points: np.ndarray, spacing: int, halo: int, unused: Collection[int]
+) -> Iterator[tuple[np.ndarray, Neighbourhood]]:
+    """Groups of the points' indices, each with all that lies within `halo` squares of them."""
+
+    def around(group: np.ndarray) -> Box:
+        return bounding(points["y"][group], points["x"][group]).squares(spacing).padded(halo).scaled(spacing)
+
+    groups, every = replace(cube.tiling, size=BLOCK).holding(points["y"], points["x"]), np.arange(len(points))
+    if 2 * sum(around(group).padded(cube.stack.halo).size for group in groups) > around(every).size:
+        groups = [every]
+    for group in groups:
+        features = np.ascontiguousarray(cube.read(box := around(group), unused))
+        yield group, Neighbourhood(cube, box, features, halo)
