@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from tiledclass.features.base import Default, Feature
 from tiledclass.features.gabor import Gabor
+from tiledclass.features.gradient import Gradient
 from tiledclass.features.haar import Haar
 from tiledclass.features.haralick.feature import Haralick
 from tiledclass.features.hybrid_median import HybridMedian
@@ -25,6 +26,7 @@ KINDS: tuple[type[Feature], ...] = (
     Haralick,
     HybridMedian,
     Morphology,
+    Gradient,
     Gabor,
     Haar,
     Zernike,

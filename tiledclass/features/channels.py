@@ -46,6 +46,8 @@ class Bands:
             if match := _DIFFERENCE.fullmatch(text):
                 return self.difference(*match.groups())
             if match := _LOG.fullmatch(text):
+                if match[1] == "brightness":
+                    return f"log({self.channel(match[1])})"
                 return f"log({self.band(match[1])})"
         return self.band(wanted)
 
@@ -64,10 +66,14 @@ class Bands:
                 total += band
             return (total / len(values)).astype(np.float32)
         if match := _LOG.fullmatch(channel):
-            index = self.names.index(match[1])
-            low, high = ranges[index]
+            low, high = (
+                ranges[self.names.index(match[1])] if match[1] in self.names else np.mean(ranges, axis=0).tolist()
+            )
             # The offset keeps zeros and negative reflectances finite.
-            lifted = np.maximum(values[index].astype(np.float64) - min(low, 0), 0) + (high - low) / 100
+            lifted = (
+                np.maximum(self.evaluate(match[1], values, ranges).astype(np.float64) - min(low, 0), 0)
+                + (high - low) / 100
+            )
             return np.log(lifted).astype(np.float32)
         match = _DIFFERENCE.fullmatch(channel)
         a, b = (values[self.names.index(name)] for name in (match.groups() if match else INDICES[channel]))

@@ -20,7 +20,7 @@ from tiledclass.learn.search.record import SearchRecord
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.learn.solver import fit_machine
 
-SHARE_WEIGHT = 0.2  # of the log of a class's share of the scene over its share of the samples, in its decision
+SHARE_WEIGHT = 0.25  # of the log of a class's share of the scene over its share of the samples, in its decision
 MIXING_REACH = 7  # pixels; narrower features are mixed less
 
 

@@ -10,10 +10,11 @@ from tiledclass.features.base import trim
 from tiledclass.jit import kernel
 from tiledclass.spec import Spec
 
-STEPS = (1, 2, 4)  # between the taps of each 3 x 3 pass
-REACH = sum(STEPS)
+# Each 3 x 3 pass: how far apart its taps are, and the distance between colours at which a tap weighs a quarter.
+# That is in standard deviations of the first colour. Far taps must be much alike; near ones also take out specks.
+PASSES = ((4, 0.35), (2, 0.5), (1, 1.2))
+REACH = sum(step for step, _ in PASSES)
 GUIDE_BANDS, GUIDE_COLORS = 6, 3
-WIDTH = 0.45  # the distance at which a neighbour weighs a quarter, in standard deviations of the first colour
 WHITENING = 0.7  # from 0 to 1: how far the lesser colours, which tell materials apart, are raised to the first
 
 
@@ -37,7 +38,7 @@ class Guide(Spec):
         # A colour that hardly varies is noise, and must not be raised.
         variances = np.maximum(variances[-GUIDE_COLORS:], max(1e-3 * variances[-1], 1e-12))
         spreads = np.sqrt(variances**WHITENING * variances[-1] ** (1 - WHITENING))
-        return plain.model_copy(update={"matrix": (axes[:, -GUIDE_COLORS:] / spreads / WIDTH).T.tolist()})
+        return plain.model_copy(update={"matrix": (axes[:, -GUIDE_COLORS:] / spreads).T.tolist()})
 
     def fits(self, bands: int) -> bool:
         sizes = {len(self.bands), len(self.floors), len(self.lifts), *map(len, self.matrix)}
@@ -58,32 +59,62 @@ class Guide(Spec):
 
 def smooth_along_edges(scores: np.ndarray, colors: np.ndarray) -> np.ndarray:
     """Both (plane, y, x) with REACH to spare, which the result lacks. Scores are 0 where colours are NaN."""
-    for step in STEPS:
-        taps = np.array([-step, 0, step])
+    for step, width in PASSES:
+        taps = np.arange(3) * step
         around, colors = np.ascontiguousarray(colors), trim(colors, step)
         scores = _weighted_means(
-            np.ascontiguousarray(scores), around, np.ascontiguousarray(colors), taps + step, taps + step
+            np.ascontiguousarray(scores), around, np.ascontiguousarray(colors), taps, taps, np.float32(width**-2)
         )
     return scores
 
 
 def interpolate(scores: np.ndarray, square_colors: np.ndarray, colors: np.ndarray, spacing: int) -> np.ndarray:
-    """Each pixel's (class, score), from the nearby squares that are most like it. The squares have one to spare."""
-    out = np.empty((2, *colors.shape[1:]), np.int16)
+    """Each pixel's (class, score), from those of the classified pixels round it that are most like it.
+
+    A square is classified at its first pixel, so the squares have one more row and column than the pixels fill.
+    """
+    out, scale = np.empty((2, *colors.shape[1:]), np.int16), np.float32(PASSES[-1][1] ** -2)
     scores, square_colors = np.ascontiguousarray(scores), np.ascontiguousarray(square_colors)
     for y, x in np.ndindex(spacing, spacing):
-        # A square is classified at its first pixel, so the one before is too far from all its others.
-        down, across = (np.arange(int(offset > 0), 3) for offset in (y, x))
-        own = np.ascontiguousarray(colors[:, y::spacing, x::spacing])
-        out[:, y::spacing, x::spacing] = best_of(_weighted_means(scores, square_colors, own, down, across))
+        own, down, across = (
+            np.ascontiguousarray(colors[:, y::spacing, x::spacing]),
+            np.arange(1 + (y > 0)),
+            np.arange(1 + (x > 0)),
+        )
+        out[:, y::spacing, x::spacing] = best_of(_weighted_means(scores, square_colors, own, down, across, scale))
+    return out
+
+
+@kernel
+def without_specks(decided: np.ndarray) -> np.ndarray:
+    """A pixel with at most 3 of its 8 neighbours in its class joins a class that has at least 5.
+
+    A line two pixels wide has 4 or more, at any angle. The result lacks the outermost pixels.
+    """
+    out, classes = decided[:, 1:-1, 1:-1].copy(), decided[0]
+    alike = np.empty(out.shape[2], np.int16)
+    for y in range(out.shape[1]):
+        alike[:], own = 0, classes[y + 1, 1:]
+        for k in range(9):
+            row = classes[y + k // 3, k % 3 :]
+            for x in range(alike.size):
+                alike[x] += row[x] == own[x]
+        for x in range(alike.size):
+            for k in range(5 if alike[x] <= 4 and own[x] >= 0 else 0):
+                other, count, total = classes[y + k // 3, x + k % 3], 0, 0
+                for n in range(9):
+                    if classes[y + n // 3, x + n % 3] == other:
+                        count, total = count + 1, total + decided[1, y + n // 3, x + n % 3]
+                if count >= 5 and other >= 0:
+                    out[0, y, x], out[1, y, x] = other, total // 9
     return out
 
 
 @kernel
 def _weighted_means(
-    scores: np.ndarray, around: np.ndarray, own: np.ndarray, down: np.ndarray, across: np.ndarray
+    scores: np.ndarray, around: np.ndarray, own: np.ndarray, down: np.ndarray, across: np.ndarray, scale: float
 ) -> np.ndarray:
-    """A tap weighs 1 / (1 + d²)², for the distance d between its colour and the pixel's own."""
+    """A tap weighs 1 / (1 + d²)², where d² is `scale` times the squared distance from its colour to the pixel's own."""
     _, height, width = own.shape
     out = np.zeros((len(scores), height, width), np.float32)
     weights, totals = np.empty(width, np.float32), np.empty(width, np.float32)
@@ -96,7 +127,7 @@ def _weighted_means(
                 for color in range(len(own)):
                     first, second = own[color, y], around[color, y + dy, dx:]
                     for x in range(width):
-                        weights[x] += (first[x] - second[x]) * (first[x] - second[x])
+                        weights[x] += (first[x] - second[x]) * (first[x] - second[x]) * scale
                 for x in range(width):
                     weights[x] = one / (weights[x] * weights[x]) if weights[x] == weights[x] else zero
                     totals[x] += weights[x]

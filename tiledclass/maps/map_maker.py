@@ -12,7 +12,7 @@ from tiledclass.features.base import trim
 from tiledclass.features.spacing import spread
 from tiledclass.learn.classifier import Classifier
 from tiledclass.maps.context import CONTEXT_HALO, context_features
-from tiledclass.maps.edges import REACH, Guide, best_of, interpolate, smooth_along_edges
+from tiledclass.maps.edges import REACH, Guide, best_of, interpolate, smooth_along_edges, without_specks
 from tiledclass.maps.smoothing import INVALID, Smoothing, confidence
 from tiledclass.maps.veto import Rule, barred
 from tiledclass.tiling.tiles import Box
@@ -41,7 +41,7 @@ class MapMaker:
     @property
     def halo(self) -> int:
         """In squares: how far the votes reach that decide a pixel."""
-        own = REACH + 1 if self.smoothing.kind == "edges" else -(-self.smoothing.halo // self.spacing)
+        own = REACH + 2 if self.smoothing.kind == "edges" else -(-self.smoothing.halo // self.spacing)
         return own + CONTEXT_HALO * bool(self.context)
 
     def vote(self, cube: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
@@ -79,9 +79,13 @@ class MapMaker:
             square_colors = trim(square_colors, CONTEXT_HALO)
         if self.smoothing.kind == "edges":
             scores = smooth_along_edges(np.maximum(votes, 0).astype(np.float32), square_colors)
-            own = colors[:, *squares.scaled(self.spacing).within(pixels)]
-            decided = interpolate(scores, trim(square_colors, REACH), own, self.spacing)
-            return np.where(np.isnan(own[0]), INVALID, decided)[:, *box.within(squares.scaled(self.spacing))]
+            near = squares.padded(1).scaled(self.spacing)
+            own, around = colors[:, *near.within(pixels)], trim(square_colors, REACH)
+            decided = np.where(
+                np.isnan(own[0]), INVALID, interpolate(scores[:, 1:, 1:], around[:, 1:, 1:], own, self.spacing)
+            )
+            # Lines one pixel wide can be mapped only where every pixel is classified.
+            return (without_specks(decided) if self.spacing > 1 else trim(decided, 1))[:, *box.within(near.padded(-1))]
         if self.keeps_scores and self.smoothing.kind != "scores":
             votes = best_of(votes.astype(np.float32))
         near = box.padded(self.smoothing.halo)

@@ -46,11 +46,14 @@ def pixel_features(bands: Sequence[str], coarse: bool) -> list[dict[str, Any]]:
             means | {"window": 7},
             texture,
         ]
+    slopes = {"kind": "gradient", "bands": ["log(brightness)"]}
     return [
         {"kind": "spectral", "bands": _logs(bands)},
         *(means | {"window": window, "spacing": spacing} for window, spacing in ((3, 2), (3, 4), (11, 4))),
         *(texture | {"spacing": spacing} for spacing in (1, 2, 4)),
-        {"kind": "morphology", **_GREY, "windows": [3, 5, 11], "spacing": 2},
+        slopes | {"spacing": 2},
+        slopes | {"spacing": 4, "bands": ["log(brightness)", *ratios]},
+        slopes | {"spacing": 4, "sigma": 2},
         *(
             {"kind": "gabor", **_GREY, "frequencies": [0.4], "pool": "mean_max", "spacing": spacing}
             for spacing in (2, 4)

@@ -43,8 +43,8 @@ def add_context(
         tasks = []
         for index, (share, own_weights) in enumerate(zip(shares, weights, strict=True)):
             labels = samples["label"][chosen[:, index]].astype(np.int64)
-            # Classes weigh as they did for the first classifier, whichever blocks were chosen.
-            totals = np.bincount(samples["label"][share], own_weights) / share.sum() * len(labels)
+            # Each class keeps its whole weight, whichever blocks were chosen.
+            totals = np.bincount(samples["label"][share], own_weights) / own_weights.sum() * len(labels)
             tasks.append((rows[chosen[used, index], index], labels, (totals / np.bincount(labels))[labels]))
         fitted = job.engine.map(_fit, None, tasks)
         arrays = {f"{index}/{name}": array for index, own in enumerate(fitted) for name, array in own[1].items()}

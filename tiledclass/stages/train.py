@@ -68,7 +68,11 @@ def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Trainin
     )
     models, points = [Model(common, own.classifier) for own in fitted], samples.labels.samples
     if settings.context:
-        weights = [_weights(plan, legend, points["label"][share]) for share in shares]
+        labels = [points["label"][share] for share in shares]
+        # Sampling favours rare classes, which the first SVM needs. The second takes a little of that back.
+        weights = [
+            _weights(plan, legend, own) if settings.class_weight else np.bincount(own)[own] ** 0.25 for own in labels
+        ]
         models = add_context(job, models, features.cubes, points, shares, weights)
     model, *rounds = models
     file = ModelFile.of(model, job.folder.claim("model.npz"))

@@ -17,7 +17,7 @@ LINEAR_C_POWERS = (-7, -4, -1, 2, 5)
 GAMMA_POWERS = {"poly": (-6, -4, -2, 0), "sigmoid": (-10, -8, -6, -4, -2)}
 DISTANCE_POWERS = (-6, -4, -2, 0, 2, 4)
 MIXES = (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
-PRIMAL_C, FEW_LABELS_C, PRIMAL_GAMMA = 8.0, 1.0, 0.8  # what `auto` means for an SVM held to a number of vectors
+PRIMAL_C, FEW_LABELS_C, PRIMAL_GAMMA = 8.0, 1.0, 0.7  # what `auto` means for an SVM held to a number of vectors
 STEPS = {"C": 2**1.5, "gamma": 2.0, "gamma_spatial": 2.0}
 
 
