@@ -17,7 +17,7 @@ from tiledclass.features.shape.descriptors import Shape
 from tiledclass.features.shape.zernike import Zernike
 
 import peers
-from common import DATA, ROOT, header, read_raster, row, seconds, training_sets
+from common import DATA, ROOT, header, read_raster, row, seconds
 
 SCENES = ("zurich", "dubai")
 
@@ -35,7 +35,7 @@ def _tested(name, folder):
 
 
 def accuracy(options, folder):
-    header("recipe", "scene", "test.tif", "its own hold-out", "seconds to tune and train")
+    header("recipe", "scene", "test.tif", "its own hold-out", "seconds to train")
     for segmentation in (None, "mean_shift", "watershed"):
         for name in SCENES:
             metrics = tiledclass.run(**_inputs(name, folder), segmentation=segmentation)
@@ -50,33 +50,6 @@ def accuracy(options, folder):
         inputs, truth = _inputs("zurich", folder), read_raster(DATA / "zurich/test.tif")[0]
         elapsed, mapped = peers.otb_chain(inputs["scene"], inputs["labels"], folder, 2)
         row("OTB chain", "zurich", f"{(mapped == truth)[truth > 0].mean():.1%}", "", f"{elapsed:.0f} in all")
-
-
-def defaults(options, folder):
-    """Each candidate by hold-out on training labels alone, with one gap and one cell for all."""
-    sets = training_sets(folder)
-    header("features", *sets)
-    for title in ("spectral", "coarse default", "fine default"):
-        cells = []
-        for name, (scene, labels) in sets.items():
-            bands, coarse = tiledclass.open_scene(scene).names, title != "fine default"
-            features = default_features(bands, coarse, objects=False)[: 1 if title == "spectral" else None]
-            count = len(tiledclass.feature_cube(scene, features))
-            keys = {
-                "features": features,
-                "smoothing": default_smoothing(coarse),
-                "classifier": {"C": 16, "gamma": 0.25 / count},
-            }
-            metrics = tiledclass.run(
-                scene=scene,
-                labels={"path": labels, "samples": 6000},
-                validation={"gap": 8},
-                output=folder / name,
-                until="train",
-                **keys,
-            )
-            cells.append(_score(metrics))
-        row(title, *cells)
 
 
 def papers(options, folder):
@@ -141,6 +114,8 @@ def statlog(options, folder):
 
 
 def mpeg7(options, folder):
+    """The shape kernels alone, on silhouettes that no scene holds."""
+    header("mpeg7, 5 folds, 70 classes", "accuracy")
     rows, names = [], []
     with zipfile.ZipFile(DATA / "mpeg7/shapes.zip") as archive:
         for name in sorted(name for name in archive.namelist() if name.endswith(".png")):
@@ -148,11 +123,8 @@ def mpeg7(options, folder):
             rows.append(find_runs((white != name.endswith("rat-09.png")) * (len(rows) + 1)))
             names.append(name.split("/")[-1].rsplit("-", 1)[0])
     runs, scalars = (group_runs(np.concatenate(rows)), ["convexity", "eccentricity", "rectangular_fit", "compactness"])
-    header("mpeg7, 5 folds, 70 classes", "accuracy")
     for title, feature in {"Zernike to order 9": Zernike(), "four scalar ratios": Shape(measures=scalars)}.items():
         values = feature.compute(runs)
         svm = tiledclass.SVM(C=100, gamma=1 / values.shape[1])
-        row(
-            title,
-            f"{cross_val_score(svm, values, names, cv=StratifiedKFold(5, shuffle=True, random_state=0)).mean():.1%}",
-        )
+        scores = cross_val_score(svm, values, names, cv=StratifiedKFold(5, shuffle=True, random_state=0))
+        row(title, f"{scores.mean():.1%}")

@@ -26,12 +26,12 @@ def fixed_recipe(scene):
     return ["features=[spectral, haralick]", f"classifier={{C: 10, gamma: {gamma}}}", "labels.samples=4000"]
 
 
-def run(folder, scene, labels, settings=(), flags=()):
+def run(folder, scene, labels, settings=(), flags=(), command=COMMAND):
     """Seconds, peak bytes and metrics."""
     shutil.rmtree(out := folder / "out", ignore_errors=True)
     words = [word for setting in settings for word in ("--set", setting)]
     cost = execute(
-        *COMMAND, "run", "--scene", scene, *(["--labels", labels] if labels else []), "-o", out, *words, *flags
+        *command, "run", "--scene", scene, *(["--labels", labels] if labels else []), "-o", out, *words, *flags
     )
     return *cost, json.loads((out / "metrics.json").read_text())
 
@@ -101,7 +101,6 @@ def full(options, folder):
     for name, side, settings in [
         ("fixed recipe", round(FULL_SIDE / 10**0.5), fixed),
         ("fixed recipe", FULL_SIDE, fixed),
-        ("default recipe", FULL_SIDE, []),
     ]:
         paths = [
             _mirrored(path, side, folder / f"{n}.tif")
@@ -121,6 +120,29 @@ def full(options, folder):
             report,
             _stages(metrics),
         )
+
+
+def default(options, folder):
+    """With no options, in turn with the `--earlier` release if one is given."""
+    versions = {"this": COMMAND} | ({"earlier": [options.earlier]} if options.earlier else {})
+    small = (options.small_scene, options.small_labels)
+    large = [_mirrored(path, FULL_SIDE, folder / f"{n}.tif") for n, path in enumerate(small)]
+    header("work", "release", "seconds", "memory", "cube", "seconds by stage")
+    results = {name: [] for name in versions}
+    for _ in range(options.repeats + 1):  # the first compiles
+        for name, command in versions.items():
+            results[name].append(run(folder, *small, command=command))
+    for name, own in results.items():
+        elapsed, peak, metrics = _median(own[1:])
+        row("run, small scene", name, f"{elapsed:.1f}", _megabytes(peak), "", _stages(metrics))
+    for name, command in versions.items():
+        elapsed, peak, metrics = run(folder, *large, command=command)
+        cube = sum(file.stat().st_size for file in (folder / "out/features.zarr").rglob("*"))
+        row("run, 121 Mpx", name, f"{elapsed:.0f}", _megabytes(peak), f"{cube / 1e9:.1f} GB", _stages(metrics))
+        shutil.rmtree(folder / "out/features.zarr")
+        elapsed, peak = execute(*command, "predict", folder / "out/model.npz", large[0], "-o", folder / name)
+        metrics = json.loads((folder / name / "0/metrics.json").read_text())
+        row("predict, 121 Mpx", name, f"{elapsed:.0f}", _megabytes(peak), "", _stages(metrics))
 
 
 def mean_shift(options, folder):

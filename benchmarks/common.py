@@ -40,23 +40,6 @@ def read_raster(path):
         return dataset.read()
 
 
-def training_sets(folder):
-    """Scenes with their training labels only."""
-    pines = np.load(DATA / "indian-pines/Indian_pines_corrected.npy").transpose(2, 0, 1)
-    truth = np.load(DATA / "indian-pines/Indian_pines_gt.npy").astype("uint8")
-    chiapas = {"path": DATA / "chiapas/LE70220491999322EDC01_stack.gtif", "bands": list(range(1, 8))}
-    return {
-        "zurich": (DATA / "zurich/scene.tif", DATA / "zurich/train.tif"),
-        "dubai": (DATA / "dubai/scene.tif", DATA / "dubai/train.tif"),
-        "chiapas": (chiapas, DATA / "chiapas/training_data.shp"),
-        "indian-pines": (
-            write_raster(folder / "pines.tif", pines),
-            write_raster(folder / "truth.tif", truth, nodata=0),
-        ),
-        "sample": (SAMPLE / "scene.tif", SAMPLE / "labels.geojson"),
-    }
-
-
 def draw(labels, total):
     """Flat indices of labelled pixels, shared among the classes by the root of their size, as in a run."""
     members = [np.flatnonzero(labels == code) for code in np.unique(labels[labels > 0])]

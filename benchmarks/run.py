@@ -6,14 +6,19 @@ from pathlib import Path
 
 import accuracy
 import commands
+import default_map
 import kernels
 from common import DATA, hardware, scratch
 
 SPEED = [kernels.texture, kernels.median, kernels.prediction, commands.start, commands.chain, commands.mean_shift]
-SCALE = [commands.full, commands.workers, commands.overhead, commands.objects, commands.polygons]
+SCALE = [commands.default, commands.full, commands.workers, commands.overhead, commands.objects, commands.polygons]
 ACCURACY = [
     accuracy.accuracy,
-    accuracy.defaults,
+    default_map.parts,
+    default_map.few,
+    default_map.coarse,
+    default_map.naip,
+    default_map.buildings,
     accuracy.papers,
     accuracy.object_papers,
     accuracy.statlog,
@@ -29,6 +34,7 @@ def main():
     parser.add_argument("--labels", type=Path, help="a class raster on its grid, with 0 for unlabelled")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--recipe", choices=["fixed", "default"], help="for `workers`; both by default")
+    parser.add_argument("--earlier", metavar="COMMAND", help="for `default`: another release's tiledclass command")
     parser.add_argument("--otb-range", type=float, default=12, help="set it to give as many segments as ours")
     options = parser.parse_args()
     if unknown := set(options.names) - set(GROUPS):

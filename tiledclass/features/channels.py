@@ -3,10 +3,12 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from tiledclass.errors import InputError, suggest
+from tiledclass.jit import kernel
 
 INDICES = {"ndvi": ("nir", "red"), "ndwi": ("green", "nir"), "ndbi": ("swir", "nir")}
 _LOG = re.compile(r"log\((.+)\)")
@@ -69,13 +71,41 @@ class Bands:
             low, high = (
                 ranges[self.names.index(match[1])] if match[1] in self.names else np.mean(ranges, axis=0).tolist()
             )
-            # The offset keeps zeros and negative reflectances finite.
-            lifted = (
-                np.maximum(self.evaluate(match[1], values, ranges).astype(np.float64) - min(low, 0), 0)
-                + (high - low) / 100
-            )
-            return np.log(lifted).astype(np.float32)
+            plane, parts = self.evaluate(match[1], values, ranges), 1 if match[1] in self.names else len(values)
+            out = np.empty(plane.shape, np.float32)
+            if (
+                plane.size > 2**14
+                and parts <= 8
+                and _look_up(plane.ravel(), _log_table(low, high, parts), parts, out.ravel())
+            ):
+                return out
+            return _log(plane, low, high)
         match = _DIFFERENCE.fullmatch(channel)
         a, b = (values[self.names.index(name)] for name in (match.groups() if match else INDICES[channel]))
         # Magnitudes below the line keep the index within [-1, 1] for negative values, and 0/0 is 0.
         return (a - b) / np.maximum(np.abs(a) + np.abs(b), np.finfo(np.float32).tiny)
+
+
+def _log(plane: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The offset keeps zeros and negative reflectances finite."""
+    return np.log(np.maximum(plane.astype(np.float64) - min(low, 0), 0) + (high - low) / 100).astype(np.float32)
+
+
+@lru_cache(maxsize=32)
+def _log_table(low: float, high: float, parts: int) -> np.ndarray:
+    """Most scenes hold 16-bit integers, and their brightness is the mean of `parts` of those."""
+    return _log((np.arange(2**16 * parts) / parts).astype(np.float32), low, high)
+
+
+@kernel
+def _look_up(values: np.ndarray, table: np.ndarray, parts: int, out: np.ndarray) -> bool:
+    """False at the first value that the table lacks."""
+    for i in range(values.size):
+        if values[i] != values[i]:
+            out[i] = values[i]
+            continue
+        index = np.floor(np.float64(values[i]) * parts + 0.5)
+        if not 0 <= index < table.size or np.float32(index if parts == 1 else index / parts) != values[i]:
+            return False
+        out[i] = table[np.uint64(index)]
+    return True

@@ -48,3 +48,14 @@ def spread(squares: np.ndarray, spacing: int, corner: tuple[int, int], out: np.n
     )
     take_lines(squares, rows, columns, out)
     return out
+
+
+def by_squares(planes: np.ndarray, valid: np.ndarray, spacing: int) -> np.ndarray:
+    """(plane, y, x) of whole squares, at each square's first valid pixel; at its first of all if it has none."""
+    picked = planes[:, ::spacing, ::spacing].copy() if spacing > 1 else planes
+    if spacing > 1 and (waiting := ~valid[::spacing, ::spacing]).any():
+        for y, x in np.ndindex(spacing, spacing):
+            found = waiting & valid[y::spacing, x::spacing]
+            picked[:, found] = planes[:, y::spacing, x::spacing][:, found]
+            waiting &= ~found
+    return picked

@@ -10,7 +10,7 @@ import numpy as np
 from tiledclass.features import AnyFeature
 from tiledclass.features.base import Part, PixelFeature, ShapeFeature, trim, usual_range
 from tiledclass.features.channels import Bands
-from tiledclass.features.spacing import spread, square_means
+from tiledclass.features.spacing import by_squares, spread, square_means
 from tiledclass.spec import Spec
 from tiledclass.tiling.tiles import Box
 
@@ -89,17 +89,19 @@ class FeatureStack(Spec):
         return needed == [len(numbers) for numbers in self.calibrations] and len(self.ranges) == len(self.bands)
 
     def compute(
-        self, values: np.ndarray, corner: tuple[int, int] = (0, 0), skipped: Collection[int] = ()
+        self, values: np.ndarray, corner: tuple[int, int] = (0, 0), skipped: Collection[int] = (), stride: int = 1
     ) -> np.ndarray:
         """The cube (feature, y, x) of a block (band, y, x) that has `halo` to spare on every side.
 
-        `corner` is the place in the scene of the cube's first pixel. Planes in `skipped` may be left 0.
+        `corner` is the place in the scene of the cube's first pixel. Planes in `skipped` may be left 0. With a
+        `stride` the block is of whole squares that wide, and the cube holds the first valid pixel of each.
         """
         halo, bands, steps = self.halo, Bands(self.bands), list(self.steps())
-        invalid = np.isnan(trim(values[0], halo))
+        valid = ~np.isnan(trim(values[0], halo))
+        invalid = ~by_squares(valid[None], valid, stride)[0]
         starts = np.cumsum([0] + [len(feature.names(channel)) for feature, channel in steps]).tolist()
         cube = np.empty((starts[-1], *invalid.shape), np.float32)
-        box = Box(0, 0, *invalid.shape).moved(*corner)
+        box = Box(0, 0, *valid.shape).moved(*corner)
 
         @cache
         def plane(channel: str, spacing: int) -> tuple[np.ndarray, Box]:
@@ -118,10 +120,19 @@ class FeatureStack(Spec):
                 cube[start:stop] = 0
                 continue
             (source, extent), squares = plane(channel, feature.spacing), box.squares(feature.spacing)
-            out = cube[start:stop] if feature.spacing == 1 else np.empty((stop - start, *squares.shape), np.float32)
+            out = (
+                cube[start:stop] if feature.spacing == stride else np.empty((stop - start, *squares.shape), np.float32)
+            )
             feature.compute(source[squares.padded(feature.halo).within(extent)], calibration, out)
-            if feature.spacing > 1:
-                spread(out, feature.spacing, corner, cube[start:stop])
+            if feature.spacing % stride:
+                pixels = (
+                    spread(out, feature.spacing, corner, np.empty((len(out), *box.shape), np.float32))
+                    if feature.spacing > 1
+                    else out
+                )
+                cube[start:stop] = by_squares(pixels, valid, stride)
+            elif feature.spacing > stride:
+                spread(out, feature.spacing // stride, (box.top // stride, box.left // stride), cube[start:stop])
         plane.cache_clear()  # it refers to itself, so its planes would wait for the collector
         if invalid.any():
             np.copyto(cube, np.nan, where=invalid)

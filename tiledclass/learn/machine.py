@@ -34,6 +34,7 @@ class Machine(Classifier):
     coefficients: Any  # sparse (decision, vector)
     intercepts: np.ndarray
     pairwise: bool
+    rechecks: bool = True  # whether a decision whose sign is in doubt is redone in float64
 
     @property
     def support_vectors(self) -> int:
@@ -65,7 +66,8 @@ class Machine(Classifier):
 
     def decisions(self, planes: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """(decision, pixel)."""
-        return self._function.all.decisions(self._points(planes, pixels))
+        every, points = self._function.all, self._points(planes, pixels)
+        return every.decisions(points) if self.rechecks else every.rough(points)
 
     def ranking(self, decisions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each class's rank, of which the first highest wins as in libsvm, and its margin."""
@@ -140,7 +142,7 @@ class Machine(Classifier):
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         settings = {"type": "svm", "terms": [asdict(term) for term in self.terms], "pairwise": self.pairwise}
-        return settings, {
+        return settings | ({} if self.rechecks else {"rechecks": False}), {
             "vectors": self.vectors,
             "coefficients": self.coefficients.data,
             "coefficient_vectors": self.coefficients.indices,
@@ -162,4 +164,6 @@ class Machine(Classifier):
             raise ValueError("its arrays do not fit together")
         if len(terms) not in (1, 2) or not any(t.weight > 0 for t in terms) or not all(t.fits(width) for t in terms):
             raise ValueError("its kernel is not valid")
-        return cls(scaling, classes, terms, vectors, coefficients, intercepts, pairwise)
+        return cls(
+            scaling, classes, terms, vectors, coefficients, intercepts, pairwise, bool(settings.get("rechecks", True))
+        )

@@ -13,9 +13,11 @@ from tiledclass.learn.kernels import Term, gram
 from tiledclass.learn.machine import Machine
 from tiledclass.learn.scaling import Scaling
 
-NEWTON_STEPS = 6
+NEWTON_STEPS = 12
+LEAST_GAIN = 0.05  # share of a class's loss that a step must take off to earn another
+CURVATURE_ROWS = 8  # for each vector
 ROWS = 2048  # of samples at a time, which keeps temporaries in the cache
-_STEP_SIZES = (2.0, 1.5, 1.0, 0.5, 0.25, 0.1, 0.01, 0.0)
+_STEP_SIZES = (2.0, 1.4, 1.0, 0.7, 0.45, 0.25, 0.1, 0.01, 0.0)
 
 
 def fit_primal(
@@ -38,7 +40,9 @@ def fit_primal(
     # Explicit zeros stay, as every decision must list a vector.
     coefficients = sparse.csr_array(np.ones((len(signs), len(vectors))))
     coefficients.data[:] = (solution[:, :-1] @ basis.T).ravel()
-    return Machine(scaling, len(signs), terms, vectors, coefficients, solution[:, -1].copy(), pairwise=False)
+    return Machine(
+        scaling, len(signs), terms, vectors, coefficients, solution[:, -1].copy(), pairwise=False, rechecks=False
+    )
 
 
 def _centres(rows: np.ndarray, labels: np.ndarray, columns: list[int], count: int) -> np.ndarray:
@@ -75,40 +79,41 @@ def _embedded(
     return out
 
 
-def _products(rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    total, indices = np.zeros((rows.shape[1],) * 2), np.flatnonzero(chosen)
-    for piece in _pieces(len(indices)):
-        own = rows[indices[piece]]
-        total += own.T @ own
-    return total
+def _curvature(rows: np.ndarray, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The sum of the chosen rows' outer products, from a sample of them. It steers the steps, and not their goal."""
+    indices = np.flatnonzero(chosen)
+    some = rows[np.sort(rng.permutation(indices)[: max(ROWS, CURVATURE_ROWS * rows.shape[1])])]
+    return (some.T @ some).astype(float) * (len(indices) / max(len(some), 1))
 
 
 def _solve(rows: np.ndarray, roots: np.ndarray, signs: np.ndarray, C: float) -> np.ndarray:
-    """For each class the w that minimises ‖w‖² / 2C + Σ max(0, root - sign w·row)², starting from least squares."""
-    inside = np.ones(signs.shape, bool)  # the margin
-    whole = _products(rows, inside[0])
+    """For each class the w that minimises ‖w‖² / 2C + Σ max(0, root - sign w·row)², by damped Newton steps."""
+    rng = np.random.default_rng(0)
+    whole = _curvature(rows, np.ones(len(rows), bool), rng)
     # No less than the rounding of float32 sums, or a large C would leave the matrix indefinite.
     ridge = np.eye(len(whole)) * (penalty := max(1 / (2 * C), 1e-8 * whole.diagonal().max()))
-    solution = np.linalg.solve(whole + ridge, ((signs * roots) @ rows).T).T
-    slack = roots - signs * (solution.astype(np.float32) @ rows.T)
-    for own, own_slack, own_signs, was in zip(solution, slack, signs, inside, strict=True):
-        products = whole.copy()
-        for _ in range(NEWTON_STEPS):
-            now = own_slack > 0
-            if (now != was).sum() > now.sum():
-                products = _products(rows, now)
-            else:
-                products += _products(rows, now & ~was) - _products(rows, was & ~now)
-            was[:] = now
-            step = np.linalg.solve(products + ridge, (own_slack * own_signs * now) @ rows - penalty * own)
-            change = own_signs * (rows @ step.astype(np.float32))
+    solution, slack = np.zeros((len(signs), len(whole))), np.tile(roots, (len(signs), 1))
+    moving = np.arange(len(signs))
+    for count in range(NEWTON_STEPS):
+        pulls = np.maximum(slack[moving], 0) * signs[moving]
+        slopes = sum(pulls[:, piece] @ rows[piece] for piece in _pieces(len(rows))) - penalty * solution[moving]
+        if count:
+            pairs = zip(slack[moving], slopes, strict=True)
+            steps = np.array([np.linalg.solve(_curvature(rows, own > 0, rng) + ridge, slope) for own, slope in pairs])
+        else:  # every sample is inside every margin
+            steps = np.linalg.solve(whole + ridge, slopes.T).T
+        changes = signs[moving] * (rows @ steps.T.astype(np.float32)).T
+        gains = []
+        for index, step, change in zip(moving, steps, changes, strict=True):
             losses = [
-                penalty * np.square(own + size * step).sum() + np.square(np.maximum(own_slack - size * change, 0)).sum()
+                penalty * np.square(solution[index] + size * step).sum()
+                + np.square(np.maximum(slack[index] - size * change, 0)).sum()
                 for size in _STEP_SIZES
             ]
             size = _STEP_SIZES[int(np.argmin(losses))]
-            own += size * step
-            own_slack -= size * change
-            if min(losses) > 0.95 * losses[-1]:
-                break
+            solution[index] += size * step
+            slack[index] -= size * change
+            gains.append(min(losses) < (1 - LEAST_GAIN) * losses[-1])
+        if not len(moving := moving[gains]):
+            break
     return solution

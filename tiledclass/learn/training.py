@@ -20,8 +20,8 @@ from tiledclass.learn.search.record import SearchRecord
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.learn.solver import fit_machine
 
-SHARE_WEIGHT = 0.25  # of the log of a class's share of the scene over its share of the samples, in its decision
-MIXING_REACH = 7  # pixels; narrower features are mixed less
+SHARE_WEIGHT = 0.2  # of the log of a class's share of the scene over an equal share, in its decision
+MIXING_REACH = 4  # pixels; narrower features are mixed less
 
 
 class Tuning(NamedTuple):
@@ -94,8 +94,10 @@ class TrainingSet:
             return fit_baseline(
                 settings.method, samples, labels, self.scaling, columns, settings.clusters, self.seed
             ), []
-        machine, notes = self.fit_svm(cell)
-        return self._for_few_labels(machine, cell) if settings.few_labels else machine, notes
+        if not settings.few_labels:
+            return self.fit_svm(cell)
+        weights = self.weights * (1 if settings.class_weight == "balanced" else balanced_weights(self.labels))
+        return replace(self, weights=weights)._for_few_labels(cell), []
 
     def fit_svm(self, cell: Cell) -> tuple[Machine, list[str]]:
         terms, (samples, labels, weights) = tuned_terms(self.terms, cell), self._mixed()
@@ -116,8 +118,9 @@ class TrainingSet:
         copies = self.samples + (self.samples[others] - self.samples) * reach * amounts
         return np.vstack([self.samples, copies]), np.tile(self.labels, 2), np.tile(self.weights, 2)
 
-    def _for_few_labels(self, machine: Machine, cell: Cell) -> Averaged:
+    def _for_few_labels(self, cell: Cell) -> Averaged:
         """A few areas teach their surroundings too, and their sizes say nothing of how common each class is."""
+        machine = self.fit_svm(cell)[0]
         machines, rows = [machine], self.scaling.rows(self.samples)
         spectral = [column for column, part in enumerate(self.parts) if part == "spectral"]
         if spectral and "spatial" in self.parts:
@@ -129,9 +132,8 @@ class TrainingSet:
         if self.unlabelled is None or not len(self.unlabelled):
             return averaged
         mapped = averaged.decide(np.ascontiguousarray(self.unlabelled.T), np.arange(len(self.unlabelled)))[0]
-        # Against the samples' plain shares, so that a class's weight keeps its effect.
-        scene, own = (np.bincount(of, minlength=machine.classes) / len(of) + 0.01 for of in (mapped, self.labels))
-        return replace(averaged, shifts=SHARE_WEIGHT * np.log(scene / own))
+        scene = np.bincount(mapped, minlength=machine.classes) / len(mapped) + 0.01
+        return replace(averaged, shifts=SHARE_WEIGHT * np.log(scene * machine.classes))
 
 
 def balanced_weights(labels: np.ndarray) -> np.ndarray:

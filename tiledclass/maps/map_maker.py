@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tiledclass.features.base import trim
-from tiledclass.features.spacing import spread
-from tiledclass.learn.classifier import Classifier
+from tiledclass.features.spacing import by_squares, spread
+from tiledclass.learn.classifier import Classifier, batches
 from tiledclass.maps.context import CONTEXT_HALO, context_features
 from tiledclass.maps.edges import REACH, Guide, best_of, interpolate, smooth_along_edges, without_specks
 from tiledclass.maps.smoothing import INVALID, Smoothing, confidence
@@ -45,27 +45,23 @@ class MapMaker:
         return own + CONTEXT_HALO * bool(self.context)
 
     def vote(self, cube: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
-        """Int16 (plane, ...) for features (feature, ...) of whole squares, or of objects. The rest is INVALID."""
-        planes = np.ascontiguousarray(cube).reshape(len(cube), -1)
-        chosen = _first_valid(~np.isnan(cube[0]), self.spacing)
-        places = np.flatnonzero(chosen >= 0 if wanted is None else (chosen >= 0) & wanted)
-        pixels, votes = chosen.ravel()[places], np.full((self.planes, chosen.size), INVALID, np.int16)
+        """Int16 (plane, ...) for the features (feature, ...) of squares or objects. Those not wanted are INVALID."""
+        planes, valid = np.ascontiguousarray(cube).reshape(len(cube), -1), ~np.isnan(cube[0])
+        pixels = np.flatnonzero(valid if wanted is None else valid & wanted)
+        votes = np.full((self.planes, valid.size), INVALID, np.int16)
         if len(pixels):
             vetoed = barred(self.rules, self.classifier.classes, planes, pixels)
             if self.keeps_scores:
-                votes[:, places] = _scores(self.classifier, planes, pixels, vetoed)
+                _put_scores(self.classifier, planes, pixels, vetoed, votes)
             else:
                 winner, margin = self.classifier.decide(planes, pixels, vetoed)
-                votes[:, places] = winner, confidence(margin)
-        return votes.reshape(-1, *chosen.shape)
+                votes[:, pixels] = winner, confidence(margin)
+        return votes.reshape(-1, *valid.shape)
 
     def colors(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The guide's colours of the pixels (band, y, x) of whole squares, and of the squares."""
         colors = self.guide.colors(values) if self.guide else values[:1]
-        chosen = _first_valid(~np.isnan(values[0]), self.spacing)
-        squares = colors.reshape(len(colors), -1).take(chosen, axis=1)
-        squares[:, chosen < 0] = np.nan
-        return colors, squares
+        return colors, by_squares(colors, ~np.isnan(values[0]), self.spacing)
 
     def decide(self, box: Box, read_votes: Read, read_scene: Read) -> np.ndarray:
         """(class, confidence) of a box of pixels. Votes are read by boxes of squares."""
@@ -94,28 +90,21 @@ class MapMaker:
         return self.smoothing.apply(np.where(np.isnan(colors[0][near.within(pixels)]), INVALID, votes))
 
 
-def _first_valid(valid: np.ndarray, spacing: int) -> np.ndarray:
-    """The flat index of each square's first valid pixel, or -1."""
-    if spacing == 1:
-        return np.where(valid, np.arange(valid.size).reshape(valid.shape), -1)
-    firsts = np.add.outer(np.arange(0, valid.size, spacing * valid.shape[1]), np.arange(0, valid.shape[1], spacing))
-    if valid[::spacing, ::spacing].all():
-        return firsts
-    chosen = np.full(firsts.shape, -1)
-    for y, x in reversed(list(np.ndindex(spacing, spacing))):
-        np.copyto(chosen, firsts + y * valid.shape[1] + x, where=valid[y::spacing, x::spacing])
-    return chosen
-
-
-def _scores(classifier: Classifier, planes: np.ndarray, pixels: np.ndarray, vetoed: np.ndarray | None) -> np.ndarray:
+def _put_scores(
+    classifier: Classifier, planes: np.ndarray, pixels: np.ndarray, vetoed: np.ndarray | None, out: np.ndarray
+) -> None:
     """With vetoes, 0 marks a vetoed class and no other."""
-    scores = confidence(classifier.margins(planes, pixels))
-    return scores if vetoed is None else np.where(vetoed, 0, np.maximum(scores, 1))
+    for batch in batches(len(pixels), classifier.classes):
+        scores, own = confidence(classifier.margins(planes, pixels[batch])), pixels[batch]
+        unbroken = own[-1] - own[0] == len(own) - 1
+        out[:, slice(own[0], own[-1] + 1) if unbroken else own] = (
+            scores if vetoed is None else np.where(vetoed[:, batch], 0, np.maximum(scores, 1))
+        )
 
 
 def _in_context(context: Classifier, votes: np.ndarray, colors: np.ndarray) -> np.ndarray:
     features, own = context_features(votes, colors), trim(votes, CONTEXT_HALO).copy()
     flat = own.reshape(len(own), -1)
-    if len(places := np.flatnonzero(flat[0] != INVALID)):
-        flat[:, places] = _scores(context, features.reshape(len(features), -1), places, flat[:, places] == 0)
+    vetoed = (flat == 0).take(places := np.flatnonzero(flat[0] != INVALID), axis=1)
+    _put_scores(context, features.reshape(len(features), -1), places, vetoed, flat)
     return own

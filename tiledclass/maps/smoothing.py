@@ -16,7 +16,11 @@ INVALID = -1
 
 def confidence(margins: np.ndarray) -> np.ndarray:
     """A logistic curve: one half at a tie, 0.88 on an SVM's margin. It ranks pixels, and is no probability."""
-    return np.rint(CERTAIN / (1 + np.exp(-2 * np.clip(np.nan_to_num(margins), -20, 20))))
+    values = np.clip(margins, -20, 20)
+    values[np.isnan(values)] = 0
+    np.exp(np.multiply(values, -2, out=values), out=values)
+    values += 1
+    return np.rint(np.divide(CERTAIN, values, out=values), out=values)
 
 
 class Smoothing(Spec):

@@ -22,7 +22,7 @@ from tiledclass.plan.band_matching import open_like, training_bands
 from tiledclass.plan.features import build_stack
 from tiledclass.plan.job import Job, working_in
 from tiledclass.plan.sizing import Workload
-from tiledclass.recipe.defaults import default_samples, is_coarse, is_exact
+from tiledclass.recipe.defaults import classifier_for_scene, default_samples, is_coarse, is_exact
 from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
 from tiledclass.tiling.engine import Engine
@@ -122,7 +122,7 @@ def plan_features(recipe: Recipe, source: RecipeSource) -> FeaturePlan:
     classifier, by_default = recipe.classifier, recipe.uses_default and not recipe.segmentation
     smoothing = recipe.smoothing or Smoothing(kind="edges" if by_default else "none")
     if adapts := by_default and classifier.method == "svm":
-        classifier = classifier.model_copy(update={"spacing": classifier.spacing or (1 if coarse else 2)})
+        classifier = classifier_for_scene(classifier, len(scene.bands), coarse)
         recipe = recipe.model_copy(update={"classifier": classifier})
     searched = classifier.method == "svm" and not classifier.gamma and not classifier.most_vectors
     may_narrow = searched and not recipe.features and (is_exact(classifier) or not adapts)

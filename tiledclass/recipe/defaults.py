@@ -18,6 +18,7 @@ SPATIAL_BANDS = 6  # more would cost time and disk for what their neighbours alr
 LEAST_SAMPLES, MOST_SAMPLES = 12_000, 48_000
 # For each class, on average. A patch that shows a border between classes counts three times.
 ENOUGH_PATCHES, ENOUGH_PIXELS = 100, 4000
+ENOUGH_BORDERS = 0.002  # share of the labelled squares of 4 pixels in which two classes meet
 _GREY = {"bands": ["brightness"]}
 
 
@@ -82,22 +83,42 @@ def is_exact(settings: ClassifierSettings) -> bool:
     return settings.vectors == "all" or pairs
 
 
+def classifier_for_scene(settings: ClassifierSettings, bands: int, coarse: bool) -> ClassifierSettings:
+    """Coarse pixels are each a sample of their own, so a few labels bear a closer fit; many bands need one."""
+    cost = None if is_exact(settings) else [64.0] if bands > MANY_BANDS else [8.0] if coarse else None
+    return settings.model_copy(update={"spacing": settings.spacing or (1 if coarse else 2), "C": settings.C or cost})
+
+
 def default_samples(labelled: float) -> int:
     return int(np.clip(44 * np.sqrt(labelled), LEAST_SAMPLES, MOST_SAMPLES))
 
 
 def are_few(points: np.ndarray, labelled: int, classes: int) -> bool:
-    """From the validation points, which are a random draw of whole patches of the `labelled` pixels."""
-    places = np.column_stack([points["scene"], points["y"] // PATCH, points["x"] // PATCH]).astype(np.int64)
-    pairs = np.unique((places @ [1 << 50, 1 << 30, 1 << 10]) + points["label"])
-    counts = np.unique(pairs >> 10, return_counts=True)[1]
-    patches = (len(pairs) + 2 * (counts > 1).sum()) * labelled / len(points)
-    return bool(patches < ENOUGH_PATCHES * classes or labelled < ENOUGH_PIXELS * classes)
+    """Whether the labels are too few, or keep too far from borders, to teach what lies round a pixel.
+
+    `points` are a random draw of whole patches of the `labelled` pixels.
+    """
+
+    def classes_in(size: int, shift: int = 0) -> np.ndarray:
+        """How many each labelled square has."""
+        squares = np.column_stack(
+            [points["scene"], (points["y"] + shift) // size, (points["x"] + shift) // size]
+        ).astype(np.int64)
+        return np.unique(np.unique(squares @ [1 << 50, 1 << 30, 1 << 10] + points["label"]) >> 10, return_counts=True)[
+            1
+        ]
+
+    counts = classes_in(PATCH)
+    patches = (counts.sum() + 2 * (counts > 1).sum()) * labelled / len(points)
+    if patches < ENOUGH_PATCHES * classes or labelled < ENOUGH_PIXELS * classes:
+        return True
+    # Shifted, as labels made on a coarser grid have their borders at round numbers.
+    return bool((classes_in(4, 1) > 1).mean() < ENOUGH_BORDERS)
 
 
 def adapt_classifier(settings: ClassifierSettings, samples: int, few: bool) -> ClassifierSettings:
     """Fill in the keys that the recipe leaves open."""
     wanted: dict[str, object] = {"context": not few}
     if not is_exact(settings):
-        wanted |= {"vectors": 16 * round(math.sqrt(samples) / 5.7 + 0.5), "mixing": not few, "few_labels": few}
+        wanted |= {"vectors": 16 * math.ceil(math.sqrt(samples) / 7), "mixing": not few, "few_labels": few}
     return settings.model_copy(update={key: value for key, value in wanted.items() if getattr(settings, key) is None})

@@ -36,7 +36,7 @@ def _vote_tile(shared: tuple[Cube, ModelFile], squares: Box) -> np.ndarray:
 
 
 def _vote_squares(model: Model, cube: Cube, squares: Box) -> np.ndarray:
-    return map_maker(model).vote(cube.read(squares.scaled(model.settings.spacing), model.settings.unused))
+    return map_maker(model).vote(cube.read(squares, model.settings.unused, model.settings.spacing))
 
 
 def classify_box(model: Model, cube: Cube, box: Box) -> np.ndarray:

@@ -19,8 +19,9 @@ from tiledclass.stages.cube import Cube, at_points
 from tiledclass.stages.neighbourhoods import neighbourhoods
 
 BLOCK = 64  # samples come in blocks, as each needs its surroundings classified
-BLOCKS, BLOCKS_OF_A_CLASS = 250, 20
+BLOCKS, BLOCKS_OF_A_CLASS = 200, 20
 MOST_SAMPLES = 10_000
+LINE_WEIGHT = 0.3
 VECTORS, GAMMA, COST = 96, 0.4, 8.0  # gamma is over the number of features
 
 
@@ -88,6 +89,14 @@ def _features(shared: tuple[Sequence[Model], Cube], task: tuple[np.ndarray, np.n
 
 def _fit(_: None, task: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Archive:
     rows, labels, weights = task
+    # Labels may show no thin line, so lightly weighted copies show a pixel among other samples' surroundings.
+    copies, own = rows[np.random.default_rng(0).permutation(len(rows))][::4], 2 * (labels.max() + 1)
+    copies[:, :own] = rows[::4, :own]
+    rows, labels, weights = (
+        np.vstack([rows, copies]),
+        np.r_[labels, labels[::4]],
+        np.r_[weights, LINE_WEIGHT * weights[::4]],
+    )
     scaling, term = (
         learn_scaling(rows, "standard"),
         Term("rbf", list(range(rows.shape[1])), gamma=GAMMA / rows.shape[1]),

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from tiledclass.features.base import PixelFeature
+from tiledclass.features.spacing import by_squares
 from tiledclass.features.stack import FeatureStack
 from tiledclass.io.files import fingerprint
 from tiledclass.io.scenes.scene import Scene
@@ -16,7 +17,7 @@ from tiledclass.tiling.engine import Shared
 from tiledclass.tiling.tiles import Box, Tiling, bounding
 
 Source = TypeVar("Source", bound="Cube | TileStore")
-DECODING_GAIN = 8  # about how many pixels are decoded in the time that one is computed
+DECODING_GAIN = 4  # about how many pixels are decoded in the time that one is computed
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +28,17 @@ class Cube:
     tiling: Tiling
     store: TileStore | None = None
 
-    def compute(self, box: Box, skipped: Collection[int] = ()) -> np.ndarray:
-        return self.stack.compute(self.scene.read(box, self.stack.halo), (box.top, box.left), skipped)
+    def compute(self, box: Box, skipped: Collection[int] = (), spacing: int = 1) -> np.ndarray:
+        return self.stack.compute(self.scene.read(box, self.stack.halo), (box.top, box.left), skipped, spacing)
 
-    def read(self, box: Box, skipped: Collection[int] = ()) -> np.ndarray:
-        """(feature, y, x). Planes in `skipped` need not be right."""
+    def read(self, squares: Box, skipped: Collection[int] = (), spacing: int = 1) -> np.ndarray:
+        """(feature, y, x) of each square's first valid pixel. Planes in `skipped` need not be right."""
+        box = squares.scaled(spacing)
         decoded = sum(tile.size for tile in self.tiling.covering(box))
-        if self.store and decoded < DECODING_GAIN * box.padded(self.stack.halo).size:
-            return self.store.read(box)
-        return self.compute(box, skipped)
+        if not self.store or decoded >= DECODING_GAIN * box.padded(self.stack.halo).size:
+            return self.compute(box, skipped, spacing)
+        values = self.store.read(box)
+        return by_squares(values, ~np.isnan(values[0]), spacing)
 
 
 def open_cube(job: Job, tiled: TiledScene, stack: FeatureStack, store: bool) -> Cube:

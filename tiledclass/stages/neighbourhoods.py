@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import maximum_filter
 
+from tiledclass.features.filters import correlate
 from tiledclass.maps.map_maker import MapMaker
 from tiledclass.stages.cube import Cube
 from tiledclass.tiling.tiles import Box, bounding
@@ -31,9 +31,11 @@ class Neighbourhood:
     def votes(self, maker: MapMaker, points: np.ndarray, squares: Box) -> np.ndarray:
         """Those within the halo of these points; the others are INVALID."""
         whole = self.box.squares(maker.spacing)
-        wanted = np.zeros(whole.shape, bool)
-        wanted[points["y"] // maker.spacing - whole.top, points["x"] // maker.spacing - whole.left] = True
-        return maker.vote(self.features, maximum_filter(wanted, 2 * self.halo + 1))[:, *squares.within(whole)]
+        wanted = np.zeros(whole.shape, np.float32)
+        wanted[points["y"] // maker.spacing - whole.top, points["x"] // maker.spacing - whole.left] = 1
+        ones = np.ones(2 * self.halo + 1)
+        near = correlate(np.pad(wanted, self.halo), ones, ones) > 0
+        return maker.vote(self.features, near)[:, *squares.within(whole)]
 
 
 def neighbourhoods(
@@ -45,8 +47,8 @@ def neighbourhoods(
         return bounding(points["y"][group], points["x"][group]).squares(spacing).padded(halo).scaled(spacing)
 
     groups, every = replace(cube.tiling, size=BLOCK).holding(points["y"], points["x"]), np.arange(len(points))
-    if 2 * sum(around(group).padded(cube.stack.halo).size for group in groups) > around(every).size:
+    if sum(around(group).padded(cube.stack.halo).size for group in groups) > around(every).size:
         groups = [every]
     for group in groups:
-        features = np.ascontiguousarray(cube.read(box := around(group), unused))
+        features = np.ascontiguousarray(cube.read((box := around(group)).squares(spacing), unused, spacing))
         yield group, Neighbourhood(cube, box, features, halo)

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
 from tiledclass.accuracy.assessment import Assessment
 from tiledclass.errors import collected_warnings
+from tiledclass.features.filters import correlate
 from tiledclass.io.files import write_file, write_json
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.plan.job import Job
@@ -35,10 +35,8 @@ def _busiest(scene: Scene, classes: np.ndarray) -> Box:
     stride = preview_stride(scene)
     commonest = np.argsort(-np.bincount(classes[classes >= 0], minlength=1))[:8]
     coarse = classes[::4, ::4]
-    shares = [
-        uniform_filter((coarse == index).astype(np.float32), max(DETAIL // (4 * stride), 1), mode="constant")
-        for index in commonest
-    ]
+    ones = np.ones(2 * (half := DETAIL // (8 * stride)) + 1)
+    shares = [correlate(np.pad(coarse == index, half).astype(np.float32), ones, ones) for index in commonest]
     y, x = np.unravel_index(np.argmax(sum(np.sqrt(np.abs(share)) for share in shares)), coarse.shape)
     top, left = (
         max(min(int(at) * 4 * stride - DETAIL // 2, side - DETAIL), 0)

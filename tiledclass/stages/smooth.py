@@ -1,5 +1,7 @@
 """From the votes to each pixel's class, by way of its neighbours: the context SVM, then smoothing."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tiledclass.io.files import fingerprint
@@ -15,6 +17,8 @@ def smooth(job: Job, tiled: TiledScene, votes: TileStore, file: ModelFile) -> Ti
     if map_maker(model := file.load()).votes_are_the_map:
         return votes
     key = fingerprint(votes.key, smoothing_key(model))
+    if not job.compute.tile and len(tiled.tiling) >= 24 * job.engine.cores and votes.planes <= 12:
+        tiled = replace(tiled, tiling=replace(tiled.tiling, size=min(2 * tiled.tiling.size, 1024)))  # less is halo
     smoothed = job.store(tiled, tiled.work / "smoothed.zarr", ["class", "confidence"], "int16", INVALID, key)
     return job.fill("smooth", smoothed, _smooth_tile, (votes, tiled.scene, file))
 

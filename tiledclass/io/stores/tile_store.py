@@ -6,7 +6,6 @@ of their bytes, and because zarr would run every thread's chunks through one eve
 
 import json
 import shutil
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from numcodecs import Blosc, blosc
+from zlib_ng.zlib_ng import crc32  # the same sums as zlib, ten times as fast
 
 from tiledclass.errors import RunError
 from tiledclass.io.files import PARTIAL, read_record, write_file
@@ -86,7 +86,7 @@ class TileStore:
                 chunk = np.pad(chunk, padding, constant_values=self.fill)
             data = CODEC.encode(np.ascontiguousarray(chunk, self.dtype))
             write_file(self._chunk(tile, layer), data, durable=False)  # the checksum covers a power cut
-            checksums.append(zlib.crc32(data))
+            checksums.append(crc32(data))
         record = {"key": self.key, "tile": self.tiling.size, "crc32": checksums}
         write_file(self._record(tile), json.dumps(record), durable=False)
 
@@ -105,7 +105,7 @@ class TileStore:
                 data = self._chunk(tile, layer).read_bytes()
             except FileNotFoundError:
                 data = None
-            if (None if data is None else zlib.crc32(data)) != checksum:
+            if (None if data is None else crc32(data)) != checksum:
                 return None
             chunks.append(data)
         return chunks if len(chunks) == -(-self.planes // self.chunks[0]) else None

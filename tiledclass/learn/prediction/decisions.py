@@ -1,6 +1,7 @@
 """Decision values of a trained SVM, in float32 for speed and in float64 where the sign is in doubt."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,6 @@ class DecisionFunction:
             own.mean(axis=0) * (term.kind in ("rbf", "sam")) for term, own in zip(self.terms, self.vectors, strict=True)
         )
         self.all = self.select(np.arange(len(intercepts)))
-        self.doubt = self._rounding_band()
 
     def select(self, rows: np.ndarray) -> "DecisionSubset":
         return DecisionSubset(self, rows)
@@ -72,7 +72,8 @@ class DecisionFunction:
             values += term.weight * loops.exact_sums(chosen, vectors, form, rows, *rows_of)
         return values
 
-    def _rounding_band(self) -> np.ndarray:
+    @cached_property
+    def doubt(self) -> np.ndarray:
         """For each decision, eight times the worst float32 error met at 64 of the vectors."""
         probes = np.linspace(0, len(self.vectors[0]) - 1, 64).astype(int)
         points = tuple(np.ascontiguousarray(own[probes].T) for own in self.vectors)
