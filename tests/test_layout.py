@@ -11,6 +11,9 @@ def test_no_folder_has_over_15_modules():
 
 
 def test_a_stage_has_one_name_in_the_metrics_the_files_and_the_diagram(fields):
-    stages = {*fields.run(smoothing="majority")["stages"], *fields.run(segmentation="watershed")["stages"]}
+    stages = {
+        *fields.run(smoothing="majority", classifier={"vectors": 20, "context": True})["stages"],
+        *fields.run(segmentation="watershed")["stages"],
+    }
     diagram = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("```")[1].split()
     assert len(stages) > 10 and stages <= {file.stem for file in (PACKAGE / "stages").rglob("*.py")} & set(diagram)

@@ -59,7 +59,7 @@ def test_a_model_of_1999_classifies_2002(data, tmp_path):
     ("name", "keys", "least", "least_f1"),
     [
         ("zurich", {"features": ["spectral", "haralick"], "classifier": {"kernel": "composite"}}, 0.82, 0),
-        ("zurich", {}, 0.89, 0.74),
+        ("zurich", {}, 0.92, 0.75),
         ("dubai", {}, 0.81, 0.78),
     ],
 )

@@ -80,8 +80,8 @@ def test_version_1_files_open_and_give_the_same_map(stored, name):
 def test_files_from_a_newer_release_are_refused_and_left_alone(stored):
     out = stored / "pixels"
     header, arrays = load_archive(out / "model.npz")
-    save_archive(out / "model.npz", header | {"format_version": 2}, arrays)
-    with pytest.raises(InputError, match=r"model.npz has format version 2, from a newer tiledclass.*Upgrade"):
+    save_archive(out / "model.npz", header | {"format_version": 99}, arrays)
+    with pytest.raises(InputError, match=r"model.npz has format version 99, from a newer tiledclass.*Upgrade"):
         tiledclass.load_model(out / "model.npz")
     for file in (out / "features.zarr/.zattrs", out / "metrics.json"):
         original = file.read_text()

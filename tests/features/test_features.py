@@ -7,6 +7,7 @@ from skimage.filters import gabor
 
 from tests.helpers import features_of
 from tiledclass import InputError
+from tiledclass.features.channels import Bands
 
 
 @pytest.fixture
@@ -124,3 +125,37 @@ def test_order_is_entry_then_band_then_measure(values):
     texture = {"kind": "haralick", "bands": [2, 1], "measures": ["contrast", "asm"]}
     names = features_of(np.stack([values] * 2), texture, "spectral", names=["a", "b"])[1].names
     assert names == ["haralick7_b_contrast", "haralick7_b_asm", "haralick7_a_contrast", "haralick7_a_asm", "a", "b"]
+
+
+def test_gradients_equal_scipys_and_see_no_edge_at_nodata(values):
+    found = features_of(values, {"kind": "gradient", "sigma": 2, "bands": [1]})[0]
+    plane = values.reshape(-1, *values.shape[-2:])[0].astype(float)
+    for own, order in zip(found, [(1, 0), (0, 1)], strict=True):
+        expected = ndimage.gaussian_filter(plane, 2, order=order, radius=5)
+        np.testing.assert_allclose(own[5:-5, 5:-5], expected[5:-5, 5:-5], atol=1e-5 * np.abs(plane).max())
+    flat = np.where(np.random.default_rng(0).random((20, 20)) < 0.3, np.nan, 500)
+    assert np.nanmax(np.abs(features_of(flat, "gradient")[0])) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:Mean of empty slice")
+@pytest.mark.parametrize("spacing", [2, 3])
+def test_a_spacing_is_the_feature_of_the_squares_means(spacing):
+    rng = np.random.default_rng(0)
+    plane = np.where(rng.random((41, 47)) < 0.3, np.nan, rng.integers(0, 100, (41, 47)))
+    padded = np.pad(plane, [(0, -side % spacing) for side in plane.shape], constant_values=np.nan)
+    means = np.nanmean(padded.reshape(len(padded) // spacing, spacing, -1, spacing), axis=(1, 3))
+    for feature in ({"kind": "local_mean"}, {"kind": "haralick", "range": [0, 100]}):
+        expected = features_of(means, feature)[0].repeat(spacing, axis=1).repeat(spacing, axis=2)[:, :41, :47]
+        found, stack = features_of(plane, feature | {"spacing": spacing})
+        np.testing.assert_array_equal(found, np.where(np.isnan(plane), np.nan, expected))
+        assert stack.names[0].endswith(f"@{spacing}")
+
+
+@pytest.mark.parametrize("odd", [7, 0.5, -3, 70_000])
+def test_logarithms_from_a_table_equal_computed_ones(odd):
+    values = np.random.default_rng(0).integers(0, 2**16, (3, 150, 150)).astype("float32")
+    values[:, 5, 5], values[0, 140, 140] = np.nan, odd
+    bands, ranges = Bands(["a", "b", "c"]), [(10, 60_000)] * 3
+    for channel in ("log(a)", "log(brightness)"):  # a row is too small for the table
+        expected = [bands.evaluate(channel, values[:, y], ranges) for y in range(150)]
+        np.testing.assert_array_equal(bands.evaluate(channel, values, ranges), expected)

@@ -26,11 +26,19 @@ EVERY_KIND = [
     {"kind": "morphology", "bands": [1], "windows": [3, 7]},
     {"kind": "gabor", "bands": [2], "frequencies": [0.2], "orientations": 3},
     {"kind": "haar", "bands": [1]},
+    {"kind": "gradient", "bands": ["log(brightness)"]},
+    {"kind": "local_mean", "bands": [1], "window": 3, "spacing": 2},
+    {"kind": "haralick", "bands": [2], "window": 3, "measures": "entropy", "spacing": 3},
 ]  # fmt: skip
 CLASSIFIERS = [
     {"kernel": k, "C": 5, "gamma": 0.02, "mu": 0.4} for k in ("rbf", "composite", "sam", "poly", "sigmoid", "linear")
 ]
 CLASSIFIERS += [{"C": [1, 10], "gamma": [0.01, 0.1]}, "min_distance", "max_likelihood", "kmeans"]
+CLASSIFIERS += [
+    {"vectors": 30, "spacing": 2, "mixing": True, "context": True},
+    {"vectors": 30, "spacing": 3, "few_labels": True},
+    {"method": "min_distance", "context": True},
+]
 
 
 def random_scene(folder, height, width, seed, holes):
@@ -56,7 +64,7 @@ def test_the_same_cube_and_map_bit_for_bit(tmp_path_factory, classifier, data):
     rng = np.random.default_rng([data.draw(st.integers(0, 2**16)), CLASSIFIERS.index(classifier)])
     height, width = rng.integers(9, 70, 2).tolist()
     values, scene, labels = random_scene(folder, height, width, rng, rng.choice([0, 0.05, 0.3]))
-    smoothing = str(rng.choice(["none", "majority", "scores"]))
+    smoothing = str(rng.choice(["none", "majority", "scores", "edges"]))
     keys = {
         "scene": scene,
         "labels": {"path": labels, "samples": 300},

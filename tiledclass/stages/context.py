@@ -13,6 +13,7 @@ from tiledclass.learn.primal import fit_primal
 from tiledclass.learn.sampling import position_hash, thin
 from tiledclass.learn.scaling import learn_scaling
 from tiledclass.maps.context import CONTEXT_HALO, PLANES, context_features
+from tiledclass.maps.smoothing import CERTAIN
 from tiledclass.model import Model, map_maker, pack_classifier, unpack_classifier, vote_key
 from tiledclass.plan.job import Job
 from tiledclass.stages.cube import Cube, at_points
@@ -89,14 +90,12 @@ def _features(shared: tuple[Sequence[Model], Cube], task: tuple[np.ndarray, np.n
 
 def _fit(_: None, task: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Archive:
     rows, labels, weights = task
-    # Labels may show no thin line, so lightly weighted copies show a pixel among other samples' surroundings.
-    copies, own = rows[np.random.default_rng(0).permutation(len(rows))][::4], 2 * (labels.max() + 1)
-    copies[:, :own] = rows[::4, :own]
-    rows, labels, weights = (
-        np.vstack([rows, copies]),
-        np.r_[labels, labels[::4]],
-        np.r_[weights, LINE_WEIGHT * weights[::4]],
-    )
+    # Labels may show no thin line. Light copies show one: a less certain pixel among other samples' surroundings.
+    rng, own = np.random.default_rng(0), 2 * (labels.max() + 1)
+    copies = rows[rng.permutation(len(rows))][::4]
+    copies[:, :own] = CERTAIN / 2 + (rows[::4, :own] - CERTAIN / 2) * rng.uniform(0.3, 1, (len(copies), 1))
+    rows, labels = np.vstack([rows, copies]), np.r_[labels, labels[::4]]
+    weights = np.r_[weights, LINE_WEIGHT * weights[::4]]
     scaling, term = (
         learn_scaling(rows, "standard"),
         Term("rbf", list(range(rows.shape[1])), gamma=GAMMA / rows.shape[1]),
