@@ -43,6 +43,16 @@ def few(options, folder):
         row(title, *(f"{np.mean([one['overall_accuracy'] for one in own]):.1%}" for own in found))
 
 
+def estimates(options, folder):
+    """What a run with few labels says of itself, against what test.tif says."""
+    header("labels", "test.tif", "every pixel alike", "weighted", "interval")
+    for name, labels in [(name, f"few{i}") for name in ("zurich", "dubai") for i in range(3)]:
+        own = tiledclass.run(scene=DATA / name / "scene.tif", labels=DATA / name / f"{labels}.tif", output=folder)
+        tested, whole = tiledclass.assess(folder / "classes.tif", DATA / name / "test.tif"), own["area_weighted"]
+        figures = (f"{one['overall_accuracy']:.1%}" for one in (tested, own, whole))
+        row(f"{name} {labels}", *figures, "{:.1%} to {:.1%}".format(*whole["interval"]))
+
+
 def coarse(options, folder):
     """By hold-out, as these scenes have no other labels. So few polygons make it noisy, hence three seeds."""
     chiapas = {"path": DATA / "chiapas/LE70220491999322EDC01_stack.gtif", "bands": list(range(1, 8))}

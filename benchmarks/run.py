@@ -16,6 +16,7 @@ ACCURACY = [
     accuracy.accuracy,
     default_map.parts,
     default_map.few,
+    default_map.estimates,
     default_map.coarse,
     default_map.naip,
     default_map.buildings,

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import rasterio
 from affine import Affine
 
 import tiledclass
@@ -30,6 +31,11 @@ IMAGES = ["vendor/envi/*.[id][ma][gt]", "vendor/jpeg2000/*.jp2", "vendor/rasteri
           "vendor/til/*.til", "sensors/*.tif"]  # fmt: skip
 
 
+def measured_bands(path):
+    with rasterio.open(path) as dataset:
+        return sum(color.name != "alpha" for color in dataset.colorinterp)
+
+
 def test_every_product_gives_features_or_its_true_cause(data, tmp_path):
     images = [path.relative_to(data).as_posix() for pattern in IMAGES for path in data.glob(pattern)]
     assert len(images) > 25
@@ -41,7 +47,7 @@ def test_every_product_gives_features_or_its_true_cause(data, tmp_path):
                 tiledclass.run(**keys)
         else:
             bands = tiledclass.run(**keys)["scene"]["bands"]
-            assert bands == NAMED.get(name, " ".join(bands)).split(), name
+            assert bands == NAMED[name].split() if name in NAMED else len(bands) == measured_bands(data / name), name
 
 
 def test_a_model_of_1999_classifies_2002(data, tmp_path):

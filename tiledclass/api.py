@@ -1,6 +1,5 @@
 """The Python interface. Keyword arguments are recipe keys, with the same values as in YAML."""
 
-import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,8 +11,8 @@ import numpy as np
 from tiledclass.commands.assess import assess_file
 from tiledclass.commands.predict import predict_scenes
 from tiledclass.errors import InputError, collect_warnings
-from tiledclass.io.labels.class_rasters import NAMES_TAG
 from tiledclass.io.labels.legend import map_type
+from tiledclass.io.labels.map_tags import map_tags
 from tiledclass.io.scenes import scene as scenes
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.settings import SceneSettings, ValidationSettings
@@ -106,7 +105,7 @@ def predict(model: Model | PathLike, scene: Any, *, compute: Mapping[str, Any] |
     dtype, nodata = map_type(own.classes)
     read = partial(_read_codes, classes, np.array([*model.classes, nodata], dtype))
     array = lazy_array(read, opened.grid, found.scenes[0].tiling.size, dtype, nodata, None, (scratch, _owner(scene)))
-    return array.rename("class").assign_attrs({NAMES_TAG: json.dumps(model.classes)})
+    return array.rename("class").assign_attrs(map_tags(own.classes, own.training.get(found.scenes[0].key)))
 
 
 def _read_codes(classes: Callable[[Box], np.ndarray], codes: np.ndarray, box: Box) -> np.ndarray:

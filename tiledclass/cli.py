@@ -279,7 +279,8 @@ def compare(
     from tiledclass.commands.compare import compare_recipes
     from tiledclass.report.text import comparison_text
 
-    print(comparison_text(compare_recipes(loaded, folder := Path(loaded[0][0].output), fresh)))
+    rows, readings = compare_recipes(loaded, folder := Path(loaded[0][0].output), fresh)
+    print(comparison_text(rows), "", *readings, sep="\n")
     print(f"\nReport: {folder / 'compare.html'}")
 
 

@@ -2,9 +2,9 @@
 
 import threading
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field, ValidationError
@@ -13,6 +13,7 @@ from tiledclass.errors import InputError, RunError
 from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.files import content_digest, fingerprint, require
 from tiledclass.io.labels.legend import MapClass
+from tiledclass.io.labels.map_tags import TrainingPixels
 from tiledclass.io.stores.archive import DAMAGE, Archive, TooLarge, load_archive, save_archive
 from tiledclass.learn.classifier import Classifier, arrays_under
 from tiledclass.learn.scaling import Scaling
@@ -37,7 +38,8 @@ class TrainingBands(Spec):
     own_names: list[str]
     band_count: int
     pixel_size: float | None = None  # metres
-    nodata: float | None = None  # as the recipe gave it, for scenes that declare none
+    nodata: float | dict[str, float] | None = None  # as the recipe gave it, for scenes that declare none
+    nodata_in: Literal["any", "all"] | None = None
 
 
 class ModelSettings(Spec):
@@ -53,6 +55,7 @@ class ModelSettings(Spec):
     spacing: Annotated[int, Field(ge=1, le=8)] = 1
     context: bool = False
     guide: Guide | None = None
+    training: dict[str, TrainingPixels] = {}  # by the fingerprint of each scene that it learnt from
 
     @property
     def columns(self) -> Columns:
@@ -62,7 +65,7 @@ class ModelSettings(Spec):
     def keeps_scores(self) -> bool:
         return self.context or self.smoothing.kind in ("scores", "edges")
 
-    @property
+    @cached_property
     def unused(self) -> set[int]:
         """The columns that neither the classifier nor a veto reads."""
         hidden = {column for column, part in enumerate(self.columns.parts) if part == "unused"}

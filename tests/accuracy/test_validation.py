@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+import shapely
 from scipy.spatial.distance import cdist
 from sklearn import metrics as oracle
 
 import tiledclass
-from tests.helpers import box, read_raster, told, write_raster, write_vector
+from tests.helpers import box, call, on_ground, read_raster, told, write_raster, write_vector
 from tiledclass.accuracy.splits import spatial_split
 from tiledclass.commands import run
 from tiledclass.learn.sampling import POINT, quotas
@@ -130,9 +131,12 @@ def test_adjusted_areas_equal_the_worked_example_of_olofsson_2014(tmp_path):
     mapped, reference = np.repeat([1, 2, 3, 4], pixels).astype("uint8"), np.zeros(10_000, "uint8")
     for start, row in zip(np.cumsum(pixels) - pixels, counts, strict=True):
         reference[start : start + row.sum()] = np.repeat([1, 2, 3, 4], row)
-    paths = [
-        write_raster(tmp_path / f"{n}.tif", a.reshape(100, 100), nodata=0) for n, a in enumerate((mapped, reference))
-    ]
+    drawn = np.flatnonzero(reference)
+    points = [on_ground(shapely.Point(index % 100 + 0.5, index // 100 + 0.5)) for index in drawn]
+    paths = [write_raster(tmp_path / "map.tif", mapped.reshape(100, 100), nodata=0)]
+    paths.append(write_vector(tmp_path / "points.gpkg", points, code=reference[drawn].tolist()))
+    printed = call("assess", *paths, "--probability-sample").stdout
+    assert printed.startswith("Overall accuracy 94.7% (95% interval") and "74.9%" in printed and "95.7%" not in printed
     adjusted = tiledclass.assess(*paths, probability_sample=True)["adjusted"]
     hectares = [[round(90 * c[key]) for key in ("pixels", "pixels_ci95")] for c in adjusted["classes"]]
     assert hectares == [[21158, 6158], [11686, 3756], [285770, 15510], [581386, 16282]]

@@ -51,7 +51,7 @@ def test_the_report_is_whole_offline_and_swipes(fields, page, segmentation):
     assert [url for url in requests if not url.startswith("data:")] == [address] and not errors
     assert page.title() == "Land cover of scene.tif"
     assert page.locator(".legend > span").all_inner_texts() == NAMES
-    assert page.inner_text("#accuracy") == f"{100 * metrics['overall_accuracy']:.1f}%"
+    assert page.inner_text("#accuracy") == f"{100 * metrics['area_weighted']['overall_accuracy']:.1f}%"
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
     assert page.locator("#confusion tr").nth(1).locator("td").all_inner_texts()[1:] == [
         f"{n:,}" for n in metrics["confusion"][0]

@@ -69,7 +69,7 @@ def test_tiles_workers_and_values_under_nodata_change_no_bit_and_the_resolved_re
     compute = {"tile": 77, "workers": 2, "store_cube": False}
     second = tiledclass.run(tmp_path / "a/recipe.yaml", output=tmp_path / "b", compute=compute)
     assert first["parameters"]["context"] and first["parameters"] == second["parameters"]
-    for name in ("model.npz", "classes.tif", "confidence.tif"):
+    for name in ("classes.tif", "confidence.tif"):
         assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
     mapped = read_raster(tmp_path / "a/classes.tif")
     assert ((mapped == 0) == holes).all()
@@ -146,6 +146,7 @@ def test_predicting_computes_no_feature_that_the_model_leaves_unused(fields, mon
     [
         ({"classifier": {"few_labels": True}}, "needs a number of classifier.vectors"),
         ({"classifier": {"vectors": 9, "multiclass": "one_against_one"}}, "one_against_rest"),
+        ({"features": None, "classifier": {"few_labels": True, "multiclass": "one_against_one"}}, "one_against_rest"),
         ({"classifier": {"context": True}, "segmentation": "watershed"}, "apply to pixels"),
         ({"features": ["default", "default"]}, "listed once"),
     ],

@@ -1,15 +1,15 @@
-"""Areas and accuracies adjusted for error, from a probability sample."""
+"""Accuracies weighted by the map's areas, and areas adjusted for error."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from tiledclass.accuracy.confusion import ratio
+from tiledclass.accuracy.intervals import Estimator, Interval, Observations
 from tiledclass.errors import listing, warn
 from tiledclass.io.labels.legend import MapClass
 
-Z95 = 1.96
+CONFIDENCE_BANDS = (0.25, 0.5)  # quantiles of the map
 
 
 @dataclass(frozen=True)
@@ -33,32 +33,82 @@ class Adjusted:
     classes: list[AdjustedClass]
 
 
+@dataclass(frozen=True)
+class AreaWeighted:
+    """How much of the whole map is right."""
+
+    overall_accuracy: float
+    interval: Interval
+
+
+def by_map_class(seen: Observations, areas: np.ndarray, covered: float = 0) -> Estimator:
+    return Estimator(seen.unit, seen.mapped, seen.pixels, areas.astype(float), covered)
+
+
+def area_weighted(estimator: Estimator, right: np.ndarray) -> AreaWeighted:
+    found = estimator.share(right)
+    return AreaWeighted(found.value, found.interval)
+
+
+def weighted_reference(seen: Observations, areas: np.ndarray) -> AreaWeighted | None:
+    """For labels that were not drawn at random. They say nothing of where the map shows a class that they lack."""
+    pixels = seen.pixels * np.isin(seen.mapped, seen.reference)
+    if not pixels.any():
+        return None
+    return area_weighted(Estimator(seen.unit, seen.mapped, pixels, areas.astype(float)), seen.reference == seen.mapped)
+
+
+def weighted_hold_out(
+    unit: np.ndarray, reference: np.ndarray, held: np.ndarray, map_sample: np.ndarray
+) -> AreaWeighted | None:
+    """`held` and `map_sample` are (class, confidence) of the held-out pixels, and of pixels from all over the map.
+
+    People label as much of a rare class as of a common one, and mostly where it is clear. So each reference class is
+    weighted to its share of the map, and then each mapped class and band of confidence to its own.
+    """
+    told = np.isin(held[0], reference)  # of a class that was not held out, only strays are seen
+    unit, reference, held = unit[told], reference[told], held[:, told]
+    if not told.any():
+        return None
+    classes = max(reference.max(), held[0].max(), map_sample[0].max(initial=0)) + 1
+    edges = np.quantile(map_sample[1], CONFIDENCE_BANDS) if map_sample.size else []
+    strata, of_map = (own[0] * (len(edges) + 1) + np.searchsorted(edges, own[1]) for own in (held, map_sample))
+    shares = np.bincount(of_map, minlength=classes * (len(edges) + 1)).reshape(classes, -1).astype(float)
+    seen = np.bincount(strata, minlength=shares.size).reshape(shares.shape) > 0
+    for own_shares, own_seen in zip(shares, seen, strict=True):  # a band without labels joins the nearest that has some
+        for band in np.flatnonzero(~own_seen) if own_seen.any() else ():
+            nearest = np.flatnonzero(own_seen)[np.abs(np.flatnonzero(own_seen) - band).argmin()]
+            own_shares[nearest], own_shares[band] = own_shares[nearest] + own_shares[band], 0
+    if not shares[seen].any():
+        return None
+    weights = (shares.sum(axis=1) / shares.sum() + 0.01) / np.maximum(np.bincount(reference, minlength=classes), 1)
+    estimator = Estimator(np.unique(unit, return_inverse=True)[1], strata, weights[reference], shares.ravel())
+    return area_weighted(estimator, reference == held[0])
+
+
 def adjusted_areas(
-    legend: Sequence[MapClass], confusion: np.ndarray, areas: np.ndarray, pixel_area: float | None
+    legend: Sequence[MapClass], seen: Observations, areas: np.ndarray, pixel_area: float | None
 ) -> Adjusted | None:
     """The stratified estimators of Olofsson et al. (2014), with map classes as strata, and 95% half-widths."""
-    sampled = confusion.sum(axis=0)
-    if thin := [entry.name for entry, n, area in zip(legend, sampled, areas, strict=True) if area and n < 2]:
+    estimator, right = by_map_class(seen, areas), seen.reference == seen.mapped
+    if thin := [entry.name for entry, n, area in zip(legend, estimator.units, areas, strict=True) if area and n < 2]:
         warn(
-            "Areas are not adjusted: that needs two reference pixels in each mapped class, "
+            "Areas are not adjusted: that needs two reference points or plots in each mapped class, "
             f"and {listing(thin)} has fewer."
         )
         return None
-    weights, shares = areas / areas.sum(), confusion / np.maximum(sampled, 1)
-    cells = shares * weights
-    variances = weights**2 * shares * (1 - shares) / np.maximum(sampled - 1, 1)
-    classes, unknown = [], (None, None)
+
+    def among(rows: np.ndarray) -> tuple[float, float] | tuple[None, None]:
+        found = estimator.share(right, rows) if rows.any() else None
+        return (found.value, found.half_width) if found else (None, None)
+
+    classes = []
     for i, entry in enumerate(legend):
-        share, spread, own = cells[i].sum(), variances[i].sum(), variances[i, i]
-        found = ratio(cells[i, i], share) or 0
-        missed = (1 - found) ** 2 * own + found**2 * max(spread - own, 0)
-        pixels = _estimate(share * areas.sum(), spread * float(areas.sum()) ** 2)
-        users = _estimate(shares[i, i], own / weights[i] ** 2) if weights[i] else unknown
-        producers = _estimate(found, missed / share**2) if share else unknown
-        area = (pixels[0] * pixel_area, pixels[1] * pixel_area) if pixel_area else unknown
-        classes.append(AdjustedClass(entry.code, entry.name, *pixels, *users, *producers, *area))
-    return Adjusted(*_estimate(cells.trace(), variances.trace()), classes)
-
-
-def _estimate(value: float, variance: float) -> tuple[float, float]:
-    return float(value), float(Z95 * np.sqrt(variance))
+        share = estimator.share(seen.reference == i)
+        pixels = float(share.value * areas.sum()), float(share.half_width * areas.sum())
+        area = (pixels[0] * pixel_area, pixels[1] * pixel_area) if pixel_area else (None, None)
+        classes.append(
+            AdjustedClass(entry.code, entry.name, *pixels, *among(seen.mapped == i), *among(seen.reference == i), *area)
+        )
+    overall = estimator.share(right)
+    return Adjusted(overall.value, overall.half_width, classes)

@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tiledclass.accuracy.areas import Adjusted
+from tiledclass.accuracy.areas import Adjusted, AreaWeighted, by_map_class
 from tiledclass.accuracy.confusion import Accuracy, accuracy
 from tiledclass.accuracy.detection import Detection
+from tiledclass.accuracy.intervals import ENOUGH_UNITS, Estimator, Interval, Observations, plain_estimator
 from tiledclass.accuracy.splits import Split
-from tiledclass.io.labels.legend import MapClass
+from tiledclass.errors import listing, warn
+from tiledclass.io.labels.legend import MapClass, find_class
+from tiledclass.io.labels.reader import Labels
 
 
 @dataclass(frozen=True)
@@ -35,18 +39,107 @@ class AgainstReference(Validation):
     pixels: int
     pixels_overlapping_training: int
     pixels_not_mapped: int
+    training_share: float | None  # of the pixels that were scored; None if the map cannot tell
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file of labels was understood."""
+
+    role: str
+    path: str
+    field: str | None
+    layers: list[str]
+    numbering: str
+
+    @classmethod
+    def of(
+        cls, role: str, labels: Labels, legend: Sequence[MapClass], by: Sequence[str] = ("value", "name", "code")
+    ) -> "Reading":
+        found = [(value, legend[i]) for value in labels.values if (i := find_class(legend, value, by)) is not None]
+        if all(value == entry.code and entry.name == str(value) for value, entry in found):
+            numbering = "its values are the map's codes"
+        else:
+            pairs = listing(
+                (
+                    f"{value} is {entry.code}" + (f" ({entry.name})" if entry.name != str(value) else "")
+                    for value, entry in found
+                ),
+                30,
+            )
+            texts = role == "training" and any(isinstance(value, str) for value, _ in found)
+            numbering = f"its names are numbered in alphabetical order: {pairs}" if texts else f"on the map, {pairs}"
+        return cls(role, labels.path, labels.class_field, labels.layers, numbering)
+
+    def __str__(self) -> str:
+        layers = f", layer{'s' * (len(self.layers) > 1)} {listing(self.layers)}" if self.layers else ""
+        field = f", field {self.field}" if self.field else ""
+        return f"{self.role.capitalize()} labels: {Path(self.path).name}{layers}{field}; {self.numbering}."
 
 
 @dataclass(frozen=True)
 class Assessment:
     accuracy: Accuracy
     validation: Validation
+    readings: Sequence[Reading] = ()
+    seen: Observations | None = None
+    interval: Interval | None = None  # of the plain overall accuracy
+    area_weighted: AreaWeighted | None = None
     adjusted: Adjusted | None = None
+    weighted: Accuracy | None = None  # all the figures by area, which a probability sample allows
     detection: list[Detection] | None = None
+    of_training: bool = False  # the reference repeats the training labels, so these are no accuracies
+
+    @property
+    def shown(self) -> Accuracy:
+        return self.weighted or self.accuracy
+
+    @property
+    def headline(self) -> tuple[float, Interval] | None:
+        """The best estimate of how much of the map is right."""
+        if self.area_weighted:
+            return self.area_weighted.overall_accuracy, self.area_weighted.interval
+        overall = self.accuracy.overall_accuracy
+        return None if overall is None or self.interval is None else (overall, self.interval)
+
+    def estimator(self) -> tuple[Estimator, np.ndarray] | None:
+        """Of the overall accuracy that is `shown`."""
+        if not (seen := self.seen):
+            return None
+        areas = np.array([entry.map_pixels or 0 for entry in self.accuracy.classes])
+        return by_map_class(seen, areas) if self.weighted else plain_estimator(seen), seen.reference == seen.mapped
+
+    @property
+    def units(self) -> list[int]:
+        """The separate polygons, plots or points of each class."""
+        classes = len(self.accuracy.classes)
+        return self.seen.units_by_class(classes).tolist() if self.seen else [0] * classes
 
     def plain(self) -> dict[str, Any]:
-        figures = asdict(self)
-        return figures.pop("accuracy") | figures
+        figures, validation, whole = asdict(self.accuracy), asdict(self.validation), self.area_weighted
+        for row, units in zip(figures["classes"], self.units, strict=True):
+            row["reference_units"] = units
+        return figures | {
+            "area_weighted": whole and {"overall_accuracy": whole.overall_accuracy, "interval": list(whole.interval)},
+            "validation": validation | ({"interval": list(self.interval)} if self.interval else {}),
+            "adjusted": self.adjusted and asdict(self.adjusted),
+            "detection": self.detection and [asdict(own) for own in self.detection],
+            "label_files": [asdict(own) for own in self.readings],
+        }
+
+
+def note_few_units(legend: Sequence[MapClass], seen: Observations, areas: np.ndarray | None) -> None:
+    counts = seen.units_by_class(len(legend))
+    if areas is not None and (unseen := areas * (counts == 0)).sum() > 0.01 * areas.sum():
+        names = listing(entry.name for entry, area in zip(legend, unseen, strict=True) if area)
+        warn(f"{unseen.sum() / areas.sum():.0%} of the map is {names}, which no label checks. Label some of it.")
+    if few := [
+        f"{entry.name} ({count})" for entry, count in zip(legend, counts, strict=True) if 0 < count < ENOUGH_UNITS
+    ]:
+        warn(
+            f"There are too few separate polygons, plots or points to tell the accuracy of {listing(few)}. "
+            f"Label at least {ENOUGH_UNITS} of each class, in different places."
+        )
 
 
 def not_assessed(legend: Sequence[MapClass], areas: np.ndarray | None, pixel_area: float | None) -> Assessment:

@@ -37,14 +37,24 @@ def ratio(part: float, whole: float) -> float | None:
     return float(part / whole) if whole else None
 
 
-def confusion_of(reference: np.ndarray, mapped: np.ndarray, classes: int) -> np.ndarray:
-    return np.bincount(reference.astype(np.int64) * classes + mapped, minlength=classes**2).reshape(classes, classes)
+def confusion_of(
+    reference: np.ndarray, mapped: np.ndarray, classes: int, pixels: np.ndarray | None = None
+) -> np.ndarray:
+    counts = np.bincount(reference.astype(np.int64) * classes + mapped, pixels, classes**2)
+    return counts.astype(np.int64).reshape(classes, classes)
 
 
 def accuracy(
-    legend: Sequence[MapClass], confusion: np.ndarray | None, areas: np.ndarray | None, pixel_area: float | None
+    legend: Sequence[MapClass],
+    confusion: np.ndarray | None,
+    areas: np.ndarray | None,
+    pixel_area: float | None,
+    held_out: bool = False,
 ) -> Accuracy:
-    """Macro F1 averages over the classes that the reference has."""
+    """Macro F1 averages over the classes that the reference has.
+
+    A class that is mapped but not in the reference has a user's accuracy of 0, unless its labels were not `held_out`.
+    """
     matrix = np.zeros((len(legend), len(legend))) if confusion is None else confusion.astype(float)
     right, reference, mapped, total = matrix.diagonal(), matrix.sum(axis=1), matrix.sum(axis=0), matrix.sum()
     classes = [
@@ -53,7 +63,7 @@ def accuracy(
             entry.name,
             entry.color,
             producers_accuracy=ratio(right[i], reference[i]),
-            users_accuracy=ratio(right[i], mapped[i]) if reference[i] else None,
+            users_accuracy=ratio(right[i], mapped[i]) if reference[i] or not held_out else None,
             f1=ratio(2 * right[i], reference[i] + mapped[i]) if reference[i] else None,
             reference_pixels=int(reference[i]),
             map_pixels=None if areas is None else int(areas[i]),

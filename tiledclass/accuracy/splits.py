@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tiledclass.learn.sampling import position_hash
+from tiledclass.learn.sampling import VALIDATION_PIXELS, position_hash
 
+LARGEST_PATCH = 100**2  # pixels; labels that run on further count block by block
 ROUNDS = 6  # with fewer, each model lacks so many labels that the figure is too low
 
 
@@ -34,6 +35,27 @@ def _groupings(rows: np.ndarray, gap: int) -> Iterator[tuple[str, int, np.ndarra
         yield "block", size, blocks
         if (size := size // 2) < 4:
             return
+
+
+def units_of(points: np.ndarray, gap: int) -> np.ndarray:
+    """What is right or wrong together, however the rounds cut it: each point's polygon, patch of labels, or block."""
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    units, loose = next(_groupings(points, gap))[2], points["group"] < 0
+    if len(points) >= VALIDATION_PIXELS or not loose.any():  # a draw of the labels shows no whole patches
+        return units
+    places, cell = np.unique(
+        points["scene"][loose].astype(np.int64) << 48
+        | points["y"][loose].astype(np.int64) // 4 << 24
+        | points["x"][loose] // 4,
+        return_inverse=True,
+    )
+    tree = KDTree(np.column_stack([(places >> 48) * 9, places >> 24 & 2**24 - 1, places & 2**24 - 1]))
+    patch = connected_components(tree.sparse_distance_matrix(tree, 1, output_type="coo_matrix"), directed=False)[1]
+    small = np.bincount(patch)[patch] <= LARGEST_PATCH / 16
+    units[loose] = np.where(small[cell], 2**62 + patch[cell].astype(np.int64), units[loose])
+    return units
 
 
 def _assign_rounds(labels: np.ndarray, groups: np.ndarray, rounds: int, seed: int) -> np.ndarray:

@@ -7,8 +7,10 @@ import numpy as np
 from tiledclass.accuracy.assessment import Assessment
 from tiledclass.accuracy.reference import Reference, assess_map
 from tiledclass.io.files import require
+from tiledclass.io.gdal import open_raster
 from tiledclass.io.labels.class_rasters import ClassRaster, open_class_raster
 from tiledclass.io.labels.legend import build_legend
+from tiledclass.io.labels.map_tags import VALUES_TAG, by_code, training_pixels
 from tiledclass.io.labels.reader import open_labels
 from tiledclass.io.settings import ValidationSettings
 from tiledclass.tiling.engine import Engine
@@ -29,7 +31,11 @@ class _MapFile:
 def assess_file(path: str, settings: ValidationSettings) -> Assessment:
     raster, values, _, colors, names = open_class_raster(str(require(path, "map")), "declared", None, None, "")
     grid, legend, engine = raster.layer.grid, build_legend(values, {}, colors, names), Engine()
-    reference = Reference(open_labels(settings, grid, "validation"), grid)
+    with open_raster(path) as dataset:
+        tags = dataset.tags()
+    labelled = by_code(tags, VALUES_TAG)  # what the labels called a class that the recipe renamed
+    legend = [entry.model_copy(update={"value": labelled.get(str(entry.code), entry.value)}) for entry in legend]
+    reference = Reference(open_labels(settings, grid, "validation"), grid, known=training_pixels(tags, grid))
     areas = sum(engine.each(_count_block, raster, grid.tiling(1024), "areas"), np.zeros(len(legend), np.int64))
     return assess_map(engine, _MapFile(raster), reference, legend, areas, settings.probability_sample)
 

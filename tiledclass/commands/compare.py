@@ -3,11 +3,13 @@
 import csv
 import io
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from tiledclass.accuracy.assessment import Reading
 from tiledclass.accuracy.confusion import ClassAccuracy
+from tiledclass.accuracy.intervals import difference
 from tiledclass.commands.run import run_recipe
 from tiledclass.errors import InputError, collect_warnings, log
 from tiledclass.io.files import write_file, write_json
@@ -18,13 +20,15 @@ from tiledclass.plan.job import working_in
 from tiledclass.plan.plan import make_plan
 from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
-from tiledclass.report.metrics import RecipeResult
+from tiledclass.report.metrics import Metrics, RecipeResult
 from tiledclass.report.page import comparison_page
 from tiledclass.report.pictures import class_picture
 from tiledclass.version import METRICS_FORMAT
 
 
-def compare_recipes(recipes: Sequence[tuple[Recipe, RecipeSource]], output: Path, fresh: bool) -> list[RecipeResult]:
+def compare_recipes(
+    recipes: Sequence[tuple[Recipe, RecipeSource]], output: Path, fresh: bool
+) -> tuple[list[RecipeResult], Sequence[Reading]]:
     """The first recipe's labels, validation, seed and compute serve all, with the gap of the widest features."""
     first, names = recipes[0][0], [Path(str(source.path)).stem for _, source in recipes]
     names = [name if names.count(name) == 1 else f"{name}-{index + 1}" for index, name in enumerate(names)]
@@ -42,7 +46,7 @@ def compare_recipes(recipes: Sequence[tuple[Recipe, RecipeSource]], output: Path
     if first.labels:  # as if given, or the default classifier would draw a number of its own
         common["labels"] = first.labels.model_copy(update={"samples": first.labels.samples})
     folder = OutputFolder(output)
-    folder.check(["compare.html", "compare.csv", "compare.json"], [])
+    folder.check(["compare.html", "compare.csv", "compare.json"])
     with collect_warnings():
         own = [
             recipe.model_copy(update=common | {"output": str(output / name)})
@@ -60,13 +64,39 @@ def compare_recipes(recipes: Sequence[tuple[Recipe, RecipeSource]], output: Path
                     alike = recipe.model_copy(update={"validation": validation})
                     metrics = run_recipe(alike, plan.source, fresh, job.engine).metrics
                 figures, seconds = metrics.assessment.accuracy, sum(stage.seconds for stage in metrics.stages.values())
-                row = RecipeResult(name, figures.overall_accuracy, figures.kappa, figures.macro_f1, round(seconds, 3))
+                row = RecipeResult(
+                    name,
+                    figures.overall_accuracy,
+                    figures.kappa,
+                    figures.macro_f1,
+                    round(seconds, 3),
+                    whole.overall_accuracy if (whole := metrics.assessment.area_weighted) else None,
+                )
                 runs.append((row, metrics, _picture(plan.folder, figures.classes)))
+            best = max(runs, key=lambda run: run[1].assessment.shown.overall_accuracy or 0)[1]
+            runs = [
+                (replace(row, best=True) if metrics is best else _with_lag(row, best, metrics), metrics, picture)
+                for row, metrics, picture in runs
+            ]
             rows = [asdict(run[0]) for run in runs]
-            write_file(folder.claim("compare.html"), comparison_page(runs))
-            write_file(folder.claim("compare.csv"), _csv(rows))
-            write_json(folder.claim("compare.json"), {"format_version": METRICS_FORMAT, "recipes": rows})
-    return [run[0] for run in runs]
+            write_file(folder.stage("compare.html"), comparison_page(runs))
+            write_file(folder.stage("compare.csv"), _csv(rows))
+            write_json(
+                folder.stage("compare.json"),
+                {
+                    "format_version": METRICS_FORMAT,
+                    "recipes": rows,
+                    "label_files": [asdict(own) for own in best.assessment.readings],
+                },
+            )
+            folder.publish()
+    return [run[0] for run in runs], best.assessment.readings
+
+
+def _with_lag(row: RecipeResult, best: Metrics, own: Metrics) -> RecipeResult:
+    first, second = best.assessment.estimator(), own.assessment.estimator()
+    ends = difference(first, second) if first and second else None
+    return replace(row, behind_low=ends[0], behind_high=ends[1]) if ends else row
 
 
 def _picture(folder: OutputFolder, classes: Sequence[ClassAccuracy]) -> str:

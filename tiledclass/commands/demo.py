@@ -12,7 +12,7 @@ SAMPLE_FILES = ("scene.tif", "labels.geojson", "recipe.yaml", "CREDITS.md")
 
 def write_demo(folder: Path) -> Path:
     """Gives the recipe. The demo's own recipe may have been edited; any other file in the way is refused."""
-    OutputFolder(folder).check([], [])
+    OutputFolder(folder).check([])
     sample = {name: (resources.files("tiledclass") / "sample" / name).read_bytes() for name in SAMPLE_FILES}
     ours = {name for name in sample if (folder / name).is_file() and (folder / name).read_bytes() == sample[name]}
     for name in sample:

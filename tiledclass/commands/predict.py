@@ -15,7 +15,8 @@ from tiledclass.errors import InputError, RunError, collect_warnings, log
 from tiledclass.io.files import fingerprint, read_record, write_json
 from tiledclass.io.scenes.lists import find_scenes
 from tiledclass.io.settings import SceneSettings
-from tiledclass.io.stores.folder import WORK, OutputFolder
+from tiledclass.io.stores.folder import OutputFolder
+from tiledclass.io.stores.outputs import WORK
 from tiledclass.model import Model, ModelFile
 from tiledclass.plan.band_matching import open_like
 from tiledclass.plan.job import Job, working_in
@@ -56,9 +57,10 @@ def predict_scenes(
     model: Model, entries: Sequence[str], output: Path, compute: Compute, reading: Mapping[str, Any], fresh: bool
 ) -> list[SceneResult]:
     """`reading` holds keys of a recipe's `scene`, for every scene."""
-    scenes, folder = find_scenes(entries), OutputFolder(output)
+    scenes = find_scenes(entries)
+    folder = OutputFolder(output, [*entries, *scenes])
     validate(SceneSettings, {**reading, "path": scenes[0]}, prefix=["scene"])
-    folder.check(["summary.json"], [])
+    folder.check(["summary.json"])
     with working_in(folder, compute, [], fresh) as job:
         return map_scenes(job, ModelFile.of(model, folder.work / "model.npz"), scenes, output, reading)
 
@@ -70,14 +72,19 @@ def map_scenes(
     if not scenes:
         return []
     results = [SceneResult(scene, str(own)) for scene, own in zip(scenes, _folders(scenes, output), strict=True)]
-    target, writing, lost = OutputFolder(output).claim("summary.json"), threading.Lock(), list[str]()
+    folder, writing, lost = OutputFolder(output), threading.Lock(), list[str]()
+    inside = [name for name in (*scenes, *job.folder.inputs) if Path(name).resolve().is_relative_to(output.resolve())]
+
+    def summarise() -> None:
+        write_json(folder.stage("summary.json"), batch_summary(results))
+        folder.publish()
 
     def attempt(row: SceneResult) -> SceneResult:
         if lost:
             return replace(row, state="failed", cause=lost[0])
         try:
             settings = validate(SceneSettings, {**reading, "path": row.scene})
-            metrics = _map_scene(job, file, settings, OutputFolder(Path(row.output)))
+            metrics = _map_scene(job, file, settings, OutputFolder(Path(row.output), inside))
         except Exception as error:
             lost.extend([str(error)] if isinstance(error, ClusterLost) else [])
             cause = str(error) if isinstance(error, InputError | RunError | OSError) else repr(error)
@@ -90,9 +97,10 @@ def map_scenes(
             results[index] = replace(row, seconds=round(seconds := time.perf_counter() - start, 3))
             ended = sum(own.state != "waiting" for own in results)
             log.info(f"{Path(row.output).name}: {row.state} in {duration(seconds)} ({ended}/{len(results)} scenes)")
-            write_json(target, batch_summary(results))
+            summarise()
 
-    write_json(target, batch_summary(results))
+    folder.check(["summary.json"])
+    summarise()
     job.engine.overlap(record, range(len(results)), width=min(2 + job.engine.cores // 16, 32))
     return results
 
@@ -101,7 +109,8 @@ def map_scenes(
 def _map_scene(batch: Job, file: ModelFile, settings: SceneSettings, folder: OutputFolder) -> Metrics:
     model, store = file.load().settings, bool(batch.compute.store_cube)
     scene = open_like(settings, model.stack.bands, model.origin)
-    folder.check(output_names(model.segmentation, store), scene.files)
+    folder = replace(folder, inputs=[*folder.inputs, *scene.files])
+    folder.check(output_names(model.segmentation, store))
     if store:
         Workload(scene, model.stack, 0).check_disk(folder)
     with working_in(folder, batch.compute, scene.files, batch.fresh, batch.engine, folder.path.name) as job:

@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from tiledclass.accuracy.assessment import Assessment, not_assessed
+from tiledclass.accuracy.assessment import not_assessed
 from tiledclass.commands.predict import map_scenes
-from tiledclass.errors import InputError, collect_warnings, warn
+from tiledclass.errors import InputError, collect_warnings
 from tiledclass.io.scenes.lists import find_scenes
-from tiledclass.plan.job import Job
 from tiledclass.plan.plan import make_plan, plan_features
 from tiledclass.plan.resolved import write_resolved
 from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
 from tiledclass.report.metrics import Metrics, SceneResult, TrainingSummary
-from tiledclass.stages.features import Features, compute_features
+from tiledclass.stages.features import compute_features
 from tiledclass.stages.labels import read_labels
-from tiledclass.stages.report import report, write_metrics
+from tiledclass.stages.report import report, stop_early
 from tiledclass.stages.survey import survey
 from tiledclass.stages.train import train
 from tiledclass.stages.validate import hold_out, validate
@@ -50,7 +49,7 @@ def _until_train(recipe: Recipe, source: RecipeSource, fresh: bool) -> RunResult
         labels = read_labels(job, plan, scenes)
         features = compute_features(job, scenes, recipe.segmentation, plan.stores_cube)
         training = train(job, plan, features, features.draw_samples(job, plan, labels))
-        return _stop_early(job, features, training.summary, hold_out(job, plan, features, training, None))
+        return RunResult(stop_early(job, features, training.summary, hold_out(job, plan, features, training, None)))
 
 
 def _until_features(recipe: Recipe, source: RecipeSource, fresh: bool) -> RunResult:
@@ -59,14 +58,8 @@ def _until_features(recipe: Recipe, source: RecipeSource, fresh: bool) -> RunRes
     plan = plan_features(recipe, source)
     with plan.start(fresh) as job:
         features = compute_features(job, survey(job, plan), recipe.segmentation, plan.stores_cube)
-        write_resolved(plan, plan.stack, features.segmentation, {}, None)
-        return _stop_early(job, features, TrainingSummary(), not_assessed([], None, None))
-
-
-def _stop_early(job: Job, features: Features, training: TrainingSummary, assessment: Assessment) -> RunResult:
-    if (job.folder.path / "classes.tif").exists():
-        warn(f"The map and report in {job.folder.path} are from an earlier run. Run without --until to renew them.")
-    return RunResult(write_metrics(job, features, training, assessment))
+        write_resolved(job.folder, plan, plan.stack, features.segmentation, {}, None)
+        return RunResult(stop_early(job, features, TrainingSummary(), not_assessed([], None, None)))
 
 
 def run_until(recipe: Recipe, source: RecipeSource, until: str | None, fresh: bool) -> RunResult:

@@ -103,15 +103,20 @@ class FeatureStack(Spec):
         cube = np.empty((starts[-1], *invalid.shape), np.float32)
         box = Box(0, 0, *valid.shape).moved(*corner)
 
+        block = box.padded(halo)
+
+        @cache
+        def pixels_of(channel: str) -> np.ndarray:
+            return bands.evaluate(channel, values, self.ranges)
+
         @cache
         def plane(channel: str, spacing: int) -> tuple[np.ndarray, Box]:
             """All the whole squares that the block holds, and where they lie among the scene's."""
-            block = box.padded(halo)
             if spacing == 1:
-                return bands.evaluate(channel, values, self.ranges), block
+                return pixels_of(channel), block
             first = block.thinned(spacing)
             squares = Box(first.top, first.left, block.bottom // spacing, block.right // spacing)
-            return square_means(plane(channel, 1)[0][squares.scaled(spacing).within(block)].copy(), spacing), squares
+            return square_means(pixels_of(channel)[squares.scaled(spacing).within(block)].copy(), spacing), squares
 
         for (feature, channel), calibration, start, stop in zip(
             steps, self.calibrations, starts, starts[1:], strict=False
@@ -133,7 +138,6 @@ class FeatureStack(Spec):
                 cube[start:stop] = by_squares(pixels, valid, stride)
             elif feature.spacing > stride:
                 spread(out, feature.spacing // stride, (box.top // stride, box.left // stride), cube[start:stop])
-        plane.cache_clear()  # it refers to itself, so its planes would wait for the collector
         if invalid.any():
             np.copyto(cube, np.nan, where=invalid)
         return cube

@@ -6,7 +6,7 @@ import json
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +74,15 @@ def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
         aside.unlink(missing_ok=True)
 
 
+def keep_aside(path: Path, target: Path) -> None:
+    """Move a file to where it overwrites nothing."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    while os.path.lexists(target):
+        target = target.with_name(f"{target.name}~")
+    with suppress(FileNotFoundError):  # a task may run twice
+        path.rename(target)
+
+
 def write_file(path: Path, content: str | bytes, durable: bool = True) -> None:
     with replacing(path, durable) as aside:
         aside.write_bytes(content.encode() if isinstance(content, str) else content)
@@ -87,7 +96,7 @@ def read_record(path: Path) -> dict[str, Any]:
     """A JSON record of our own. A missing or damaged one is empty, so its work is redone."""
     try:
         record = json.loads(path.read_bytes())
-    except (OSError, ValueError):
+    except (OSError, ValueError, RecursionError):
         return {}
     return record if isinstance(record, dict) else {}
 

@@ -1,11 +1,17 @@
 """Opening rasters through GDAL, with errors that name the file."""
 
+import os
+import re
 import threading
+import uuid
 import warnings
 from collections import OrderedDict
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
@@ -13,12 +19,14 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from tiledclass.errors import InputError
-from tiledclass.tiling.tiles import Box
+from tiledclass.tiling.tiles import Box, Tiling
 
 ERRORS = (RasterioError, CPLE_BaseError)
 # GDAL's default is 5% of the machine's memory. This holds a row of tiles of a full striped scene.
 CACHE_BYTES = 160 * 2**20
 OPEN_FILES = 32
+# Drivers that read nothing but the files they list. Others, such as VRT, may draw on anything.
+_DIRECT = {"GTiff", "PNG", "JPEG", "JP2OpenJPEG", "ENVI", "EHdr", "HFA", "NITF", "DIMAP", "TIL", "netCDF"}
 
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # a scene needs no georeferencing
 _thread = threading.local()
@@ -47,23 +55,36 @@ def open_raster(path: str) -> Any:
         ) from None
 
 
-def files_of(dataset: Any) -> list[str]:
-    """The files on disk that a raster's pixels depend on."""
-    found: dict[str, None] = {}
-    names = list(dataset.files)
+def files_of(dataset: Any, depth: int = 0) -> list[str]:
+    """The files on disk that a raster is read from, as far as they can be found."""
+    names = list(dataset.files) or [dataset.name]
     if dataset.driver in ("DIMAP", "TIL") and (folder := Path(names[0]).parent).is_dir():
         # These drivers do not list every image tile.
         names += sorted(str(file) for file in folder.iterdir() if file.suffix.lower() in (".tif", ".jp2", ".ntf"))
+    if dataset.driver == "VRT":  # GDAL lists only the sources that are plain files
+        for source in ElementTree.fromstring(dataset.tags(ns="xml:VRT").get("xml:VRT", "<none/>")).iter():
+            if source.tag in ("SourceFilename", "SourceDataset") and source.text:
+                names.append(_on_disk(source.text, Path(dataset.name).parent) or "")
+    found: dict[str, None] = {}
     for name in names:
-        if name.startswith("/vsizip/"):
-            name = split_zip(name)[0]
         # GIS programs write statistics and overviews beside any file that they show.
-        if Path(name).is_file() and not name.endswith((".aux.xml", ".ovr")):
-            found[name] = None
-            if name != dataset.name and name.lower().endswith(".vrt"):
-                with open_raster(name) as inner:
-                    found |= dict.fromkeys(files_of(inner))
+        if (own := _on_disk(name)) and own not in found and not name.endswith((".aux.xml", ".ovr")):
+            found[own] = None
+            if own != dataset.name and own.lower().endswith(".vrt") and depth < 8:
+                with open_raster(own) as inner:
+                    found |= dict.fromkeys(files_of(inner, depth + 1))
     return list(found)
+
+
+def _on_disk(name: str, base: Path | None = None) -> str | None:
+    """The file behind a name such as NETCDF:"a.nc":band or /vsitar/a.tar/b.tif."""
+    bare = re.sub(r"^(/vsisubfile/[\d_]+,|/vsi\w+/|vrt://|\{)+", "", name)
+    for text in (name, *re.findall(r'"(.+?)"', name), *re.split(r"[}?]", bare), *bare.split(":")):
+        path = base / text if base else Path(text)
+        for own in (path, *(path.parents if bare != name else ())):
+            if os.path.isfile(own):  # noqa: PTH113  # pathlib raises on a name that is too long
+                return str(own)
+    return None
 
 
 def split_zip(path: str) -> tuple[str, str]:
@@ -93,23 +114,43 @@ class Raster:
     """A raster that tasks can carry. Each thread keeps it open, so that strips are decoded once."""
 
     path: str
-    stamp: tuple[Any, ...]  # tells a replaced file from the one that a thread has open
+    stamps: tuple[tuple[str, int, int], ...]  # each file's name, size and date
+    version: object  # tells a replaced file from the one that a thread has open
+    indirect: Tiling | None  # blocks to take its pixels' digest in, where its files' digests would not do
 
     @classmethod
     def of(cls, path: str, dataset: Any) -> "Raster":
         _require_whole(path, dataset)
-        stats = [Path(name).stat() for name in files_of(dataset)]
-        return cls(path, tuple((stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats))
+        stats = {name: Path(name).stat() for name in files_of(dataset)}
+        stamps = tuple((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats.items())
+        if dataset.driver in _DIRECT and path in stats:  # a part of a file is not told by the file's digest
+            return cls(path, stamps, tuple(stat.st_ctime_ns for stat in stats.values()), None)
+        return cls(path, stamps, uuid.uuid4().hex, Tiling(*dataset.shape, 1024 if dataset.count <= 12 else 256))  # type: ignore[call-arg]
 
-    def read(self, indexes: list[int], box: Box, masks: bool = False) -> np.ndarray:
+    def read(self, indexes: list[int] | None, box: Box, masks: bool = False) -> np.ndarray:
         handles = _thread.__dict__.setdefault("handles", OrderedDict())
-        dataset = handles.pop(self, None) or open_raster(self.path)
+        if (dataset := handles.pop(self, None)) is None:
+            for earlier in [own for own in handles if own.path == self.path]:  # they would share stale sources
+                handles.pop(earlier).close()
+            dataset = open_raster(self.path)
         try:
             with environment():
-                values = (dataset.read_masks if masks else dataset.read)(indexes, window=box.window)
+                if indexes:
+                    values = (dataset.read_masks if masks else dataset.read)(indexes, window=box.window)
+                else:  # every band, whatever their types
+                    read = dataset.read_masks if masks else partial(dataset.read, out_dtype="float64")
+                    values = np.array([read(index, window=box.window) for index in dataset.indexes])
         except ERRORS as error:
             raise _unreadable(self.path, box, cause(error)) from None
         handles[self] = dataset
         if len(handles) > OPEN_FILES:
             handles.popitem(last=False)[1].close()
+        self._require_unchanged()
         return values
+
+    def _require_unchanged(self) -> None:
+        """Or new pixels would be stored under the old ones' fingerprint."""
+        for name, size, date in self.stamps[:64]:
+            with suppress(FileNotFoundError):  # an open file that was deleted still reads as it was
+                if ((stat := Path(name).stat()).st_size, stat.st_mtime_ns) != (size, date):
+                    raise InputError(f"{name} changed while it was being read. Run the same command again.")

@@ -24,7 +24,8 @@ def alpha_band(dataset: Any, raster: Raster) -> int | None:
     rows = np.unique(np.linspace(0, dataset.height - 1, 9).astype(int)).tolist()
     values = np.concatenate([raster.read([index], Box(y, 0, y + 1, dataset.width)).ravel() for y in rows])
     seen = values[values != 0]
-    opaque = not seen.size or (seen.max() in (1, 100, 255, 4095, 65535) and np.mean(seen == seen.max()) > 0.6)
+    tops = (100, *(2**bits - 1 for bits in range(1, 33)))  # opaque is a percentage, or the most that the bits hold
+    opaque = not seen.size or (seen.max().item() in tops and np.mean(seen == seen.max()) > 0.6)
     return index if opaque else None
 
 
@@ -38,14 +39,15 @@ def pixel_offset(own: Grid, target: Grid) -> tuple[int, int] | None:
     if target.whole and (offset := pixel_offset(own, target.whole)):
         return offset[0] + target.corner[0], offset[1] + target.corner[1]
     same_shape = (own.height, own.width) == (target.height, target.width)
-    if same_shape and not (own.affine and target.affine):
+    if not (own.located and target.located):
+        return (0, 0) if same_shape else None
+    if not (own.affine or target.affine) and (own.gcps, own.rpcs) == (target.gcps, target.rpcs):
         return 0, 0
-    if not (own.affine and target.affine):
-        return None
+    tolerance = 0.01 if own.affine and target.affine else 0.3  # sensor models invert only so well
     columns, rows = (np.array([0.0, target.width, 0, target.width]), np.array([0.0, 0, target.height, target.height]))
     x, y = own.to_pixels(*target.to_world(columns, rows), target.world_crs)
     shift = np.rint([y[0], x[0]])
-    if np.isfinite(shift).all() and np.allclose([y - rows, x - columns], shift[:, None], rtol=0, atol=0.01):
+    if np.isfinite(shift).all() and np.allclose([y - rows, x - columns], shift[:, None], rtol=0, atol=tolerance):
         return int(shift[0]), int(shift[1])
     return None
 
@@ -63,6 +65,11 @@ class RasterBands:
     smooth: bool = False  # bilinear, else nearest neighbour
     dtype: str = ""
     origin: tuple[int, int] = (0, 0)  # of the scene within the target, when it is cropped
+    together: tuple[int, ...] = ()  # bands that must all be nodata for a pixel to be missing; else any one will do
+
+    def plain(self) -> list[object]:
+        """How its pixels are read and placed."""
+        return [self.grid, self.indexes, str(self.nodata), self.alpha, self.masked, self.offset, self.origin]
 
     def read(self, box: Box, dtype: type = np.float32) -> np.ndarray:
         """Values (band, y, x) of a box of the target grid. Each band is NaN where it is invalid or absent."""
@@ -79,9 +86,13 @@ class RasterBands:
             valid = self.raster.read([self.alpha], inside)[0] != 0
         if self.masked:
             valid &= self.raster.read([1], inside, masks=True)[0] != 0
+        if self.together and self.nodata[0] is not None:
+            valid &= np.logical_or.reduce(
+                [self.raster.read([index], inside)[0] != self.nodata[0] for index in self.together]
+            )
         for band, nodata, plane in zip(self.raster.read(list(self.indexes), inside), self.nodata, out, strict=True):
             good = valid & (np.abs(band) < HUGE) if band.dtype.kind == "f" else valid
-            if nodata is not None and abs(nodata) < HUGE:
+            if nodata is not None and abs(nodata) < HUGE and not self.together:
                 good = good & (band != nodata)
             np.copyto(plane[inside.within(box)], band, where=good, casting="unsafe")
         return out

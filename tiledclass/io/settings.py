@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import AfterValidator, Field, NonNegativeInt
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt
 
 from tiledclass.spec import AsText, BandList, FilePath, OneOrMore, Spec
 
@@ -26,6 +26,10 @@ def _band_names(bands: Any) -> Any:
     return bands
 
 
+def _text_keys(value: Any) -> Any:
+    return {str(key): own for key, own in value.items()} if isinstance(value, dict) else value
+
+
 Name = Annotated[str, AsText]
 _Length = Annotated[int, Field(ge=1)]
 AnyNumber = Annotated[float, Field(allow_inf_nan=True)]
@@ -46,8 +50,11 @@ class SceneSettings(PathBlock):
         Annotated[dict[str, int | str], Field(min_length=1)] | BandList | None, AfterValidator(_band_names)
     ] = None
     """Picks bands, as a list, or picks and names them, as `{red: 3, nir: 4}`. Default: all but alpha."""
-    nodata: AnyNumber | None = None
-    """Value that marks missing pixels. Default: what the file declares."""
+    nodata: Annotated[AnyNumber | dict[str, AnyNumber] | None, BeforeValidator(_text_keys)] = None
+    """Value that marks missing pixels, or values by file name or band, as `{scene.tif: 0}`.
+    Default: what each file declares."""
+    nodata_in: Literal["any", "all"] | None = None
+    """A pixel is missing if `any` of its bands is nodata (the default), or only if `all` of a file's bands are."""
     mask: FilePath | None = None
     """Polygons, or a raster that is not 0: work only there."""
     window: tuple[NonNegativeInt, NonNegativeInt, _Length, _Length] | None = None

@@ -62,6 +62,8 @@ class SVM(ClassifierMixin, BaseEstimator):
         """Samples of one group, such as a polygon, stay on one side of each of the search's folds."""
         X, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
+        if groups is not None and np.shape(groups) != y.shape:
+            raise InputError(f"groups has the shape {np.shape(groups)}, for {len(y)} samples. Give one group for each.")
         self.classes_, labels = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError("y holds only one class; an SVM needs two or more.")
@@ -80,10 +82,23 @@ class SVM(ClassifierMixin, BaseEstimator):
         return self.classes_[self._machine.decide(planes, np.arange(planes.shape[1]))[0]]
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Each class's votes, or its decision against the rest. For two classes, the second one's margin."""
+        """As `SVC`'s: votes plus up to a third for their strength, or each class's decision against the rest.
+
+        For two classes it is the second one's margin. The highest value is always the predicted class.
+        """
         planes = self._planes(X)
-        rank, margins = self._machine.ranking(self._machine.decisions(planes, np.arange(planes.shape[1])))
-        return margins[1] if len(self.classes_) == 2 else rank.T.astype(float)
+        decisions = self._machine.decisions(planes, np.arange(planes.shape[1]))
+        rank, margins = self._machine.ranking(decisions)
+        if len(self.classes_) == 2 or not self._machine.pairwise:
+            return margins[1] if len(self.classes_) == 2 else rank.T.astype(float)
+        strengths = np.zeros(rank.shape)
+        for own, first, second in zip(decisions, *np.triu_indices(len(rank), 1), strict=True):
+            strengths[first] += own
+            strengths[second] -= own
+        values, winner = (rank + strengths / (3 * (np.abs(strengths) + 1))).T, rank.argmax(axis=0)
+        tied = np.flatnonzero(values.argmax(axis=1) != winner)  # a tie of votes goes to the first class
+        values[tied, winner[tied]] = np.nextafter(values[tied].max(axis=1), np.inf)
+        return values
 
     def _planes(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

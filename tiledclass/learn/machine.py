@@ -160,7 +160,7 @@ class Machine(Classifier):
         coefficients = sparse.csr_array(rows, shape=(count, len(vectors)))
         coefficients.check_format(full_check=True)
         width = len(scaling.scale)
-        if vectors.shape[1:] != (width,) or intercepts.shape != (count,) or np.diff(rows[2]).min() < 1:
+        if vectors.shape[1:] != (width,) or intercepts.shape != (count,) or np.diff(rows[2].astype(int)).min() < 1:
             raise ValueError("its arrays do not fit together")
         if len(terms) not in (1, 2) or not any(t.weight > 0 for t in terms) or not all(t.fits(width) for t in terms):
             raise ValueError("its kernel is not valid")

@@ -81,6 +81,10 @@ class ClassifierSettings(Spec):
             raise ValueError("vectors and few_labels apply to the SVM only; remove them or the method")
         if self.vectors == "all" and self.few_labels:
             raise ValueError("few_labels needs a number of vectors; give one, or remove vectors")
-        if self.most_vectors and self.multiclass == "one_against_one" and "multiclass" in self.model_fields_set:
-            raise ValueError("a number of vectors needs multiclass one_against_rest; remove one of the two")
+        if (
+            (self.most_vectors or self.few_labels)
+            and self.multiclass == "one_against_one"
+            and "multiclass" in self.model_fields_set
+        ):
+            raise ValueError("few_labels and a number of vectors need multiclass one_against_rest; change it")
         return self

@@ -75,6 +75,8 @@ class MapMaker:
             square_colors = trim(square_colors, CONTEXT_HALO)
         if self.smoothing.kind == "edges":
             scores = smooth_along_edges(np.maximum(votes, 0).astype(np.float32), square_colors)
+            if self.rules:
+                scores[trim(votes, REACH) == 0] = 0
             near = squares.padded(1).scaled(self.spacing)
             own, around = colors[:, *near.within(pixels)], trim(square_colors, REACH)
             decided = np.where(

@@ -22,21 +22,31 @@ def _pixel_size(scene: Scene) -> float | None:
 
 def training_bands(scene: Scene) -> TrainingBands:
     nodata = scene.settings.nodata
+    if isinstance(nodata, dict):  # by band, as other scenes' files have other names
+        found = {band.name: band.layer.nodata[0] for band in scene.bands}
+        nodata = {name: value for name, value in found.items() if value is not None and math.isfinite(value)}
     return TrainingBands(
         numbers=[band.number for band in scene.bands],
         own_names=[band.own_name for band in scene.bands],
         band_count=len(scene.available),
         pixel_size=_pixel_size(scene),
-        nodata=nodata if nodata is not None and math.isfinite(nodata) else None,
+        nodata=None if isinstance(nodata, float) and not math.isfinite(nodata) else nodata,
+        nodata_in=scene.settings.nodata_in,
     )
 
 
 def open_like(settings: SceneSettings, names: list[str], origin: TrainingBands) -> Scene:
     """The scene with just these bands, in this order."""
     scene = open_scene(settings)
-    chosen = {"bands": dict(zip(names, _find_bands(scene, names, origin), strict=True))}
-    if all(band.layer.nodata == (None,) for band in scene.bands):
-        chosen["nodata"] = origin.nodata  # type: ignore[assignment]
+    numbers = dict(zip(names, _find_bands(scene, names, origin), strict=True))
+    chosen: dict[str, object] = {"bands": numbers, "nodata_in": settings.nodata_in or origin.nodata_in}
+    undeclared = {band.number for band in scene.bands if band.layer.nodata == (None,)}
+    if isinstance(origin.nodata, dict) and settings.nodata is None:
+        chosen["nodata"] = {
+            str(numbers[name]): own for name, own in origin.nodata.items() if numbers.get(name) in undeclared
+        }
+    elif len(undeclared) == len(scene.bands):
+        chosen["nodata"] = origin.nodata
     scene = open_scene(settings.model_copy(update=chosen))
     own = _pixel_size(scene)
     if own and origin.pixel_size and not 2 / 3 < own / origin.pixel_size < 3 / 2:

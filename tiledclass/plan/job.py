@@ -3,17 +3,19 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from tiledclass.errors import RunError, log
 from tiledclass.io.files import content_digest, fingerprint
+from tiledclass.io.gdal import Raster
 from tiledclass.io.grid import Grid
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.stores.archive import Archive, cached
-from tiledclass.io.stores.folder import OutputFolder, remove
+from tiledclass.io.stores.folder import OutputFolder
+from tiledclass.io.stores.outputs import remove
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.report.metrics import StageTime
 from tiledclass.tiling.clusters import start_engine
@@ -65,8 +67,13 @@ class Job:
         return totals
 
     def tiled(self, scene: Scene, tile: int, number: int = 0) -> TiledScene:
-        key = fingerprint(scene, self.engine.map(_digest, None, [scene.files])[0])
+        key = fingerprint(scene, self.engine.map(_digest, None, [scene.files])[0], *self.pixel_digests(scene.rasters))
         return TiledScene(scene, key, self.folder.work / f"scene{number}", scene.grid.tiling(tile))
+
+    def pixel_digests(self, rasters: Iterable[Raster]) -> list[str]:
+        """Of the rasters whose files do not vouch for their pixels."""
+        tasks = [(raster, block) for raster in rasters if raster.indirect for block in raster.indirect]
+        return self.engine.map(_pixel_digest, None, tasks) if tasks else []
 
     def cached(self, path: Path, key: str, make: Callable[[], Archive]) -> Archive:
         return cached(path if self.writes else None, key, make)
@@ -77,7 +84,8 @@ class Job:
         """With a `spacing`, of one value for each square of that many pixels."""
         grid = tiled.scene.grid if spacing == 1 else Grid(*tiled.tiling.extent.squares(spacing).shape)
         store = TileStore(path, path.stem, len(names), dtype, fill, key, grid.tiling(-(-tiled.tiling.size // spacing)))
-        return store.opened(grid, names, flexible=self.compute.tile is None)
+        kept = self.folder.kept / path.name if path.parent == self.folder.path else None
+        return replace(store, kept=kept).opened(grid, names, flexible=self.compute.tile is None)
 
     def fill(
         self, stage: str, store: TileStore, function: Callable[[Shared, Box], np.ndarray], shared: Shared
@@ -96,6 +104,10 @@ def _digest(_: None, files: Sequence[str]) -> str:
     return content_digest(files)
 
 
+def _pixel_digest(_: None, task: tuple[Raster, Box]) -> str:
+    return fingerprint(task[0].read(None, task[1]), task[0].read(None, task[1], masks=True))
+
+
 def _fill_tile(shared: tuple[TileStore, Callable[[Shared, Box], np.ndarray], Shared], tile: Box) -> bool:
     store, function, own = shared
     if store.is_finished(tile):
@@ -108,7 +120,7 @@ def _fill_tile(shared: tuple[TileStore, Callable[[Shared, Box], np.ndarray], Sha
 def working_in(
     folder: OutputFolder,
     compute: Compute,
-    inputs: Iterable[str],
+    seen: Iterable[str],
     fresh: bool = False,
     engine: Engine | None = None,
     title: str = "",
@@ -120,7 +132,7 @@ def working_in(
             if fresh:
                 remove(folder.work)
             engine = engine or stack.enter_context(start_engine(compute, folder.scratch))
-            yield Job(engine.seeing([*inputs, marker]), folder, compute, fresh, title)
+            yield Job(engine.seeing([*seen, marker]), folder, compute, fresh, title)
     except OSError as error:
         if is_full_disk(error):
             raise RunError(

@@ -13,6 +13,7 @@ from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.labels.class_values import check_count
 from tiledclass.io.labels.legend import MapClass, build_legend, find_class
 from tiledclass.io.labels.reader import Labels, open_labels
+from tiledclass.io.scenes.lists import batch_paths
 from tiledclass.io.scenes.scene import Scene, UnknownSceneBand, note_unnamed, open_scene
 from tiledclass.io.settings import LabelSettings
 from tiledclass.io.stores.folder import OutputFolder
@@ -51,7 +52,9 @@ class FeaturePlan:
 
     @property
     def folder(self) -> OutputFolder:
-        return OutputFolder(Path(self.recipe.output))
+        return OutputFolder(
+            Path(self.recipe.output), [*self.inputs, *self.recipe.scene.path, *batch_paths(self.recipe.batch)]
+        )
 
     @property
     def workload(self) -> Workload:
@@ -75,7 +78,7 @@ class FeaturePlan:
         return [name for scene in self.scenes for name in scene.files]
 
     def check_outputs(self) -> None:
-        self.folder.check(["model.npz", *output_names(self.recipe.segmentation, self.stores_cube)], self.inputs)
+        self.folder.check(["model.npz", *output_names(self.recipe.segmentation, self.stores_cube)])
 
     def start(self, fresh: bool = False, engine: Engine | None = None) -> AbstractContextManager[Job]:
         self.check_outputs()

@@ -1,12 +1,14 @@
 """recipe.yaml: the recipe with every default resolved."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from tiledclass.features.stack import FeatureStack
-from tiledclass.io.files import content_digest, read_record, write_file, write_json
-from tiledclass.io.stores.folder import WORK, OutputFolder
+from tiledclass.io.files import content_digest, read_record, write_file
+from tiledclass.io.stores.folder import OutputFolder
+from tiledclass.io.stores.outputs import WORK
 from tiledclass.objects.settings import Segmentation
 from tiledclass.plan.plan import FeaturePlan, Plan
 from tiledclass.recipe.yaml_text import format_yaml
@@ -19,6 +21,7 @@ HEADER = """\
 
 
 def write_resolved(
+    folder: OutputFolder,
     plan: FeaturePlan,
     stack: FeatureStack,
     segmentation: Segmentation | None,
@@ -54,18 +57,17 @@ def write_resolved(
     text = HEADER + format_yaml(
         {key: values[key] for key in type(recipe).model_fields if values.get(key) not in (None, [], {})}
     )
-    _write_beside_users(plan.folder, text, plan.source.path)
+    _write_beside_users(folder, text, plan.source.path)
 
 
 def _write_beside_users(folder: OutputFolder, text: str, running: str | None) -> None:
     """A recipe.yaml that the user wrote, edited or is running stays, and ours takes another name."""
-    digests = read_record(folder.path / WORK / "recipes.json")
+    earlier = read_record(folder.path / WORK / "recipes.json")  # where release 1.0 recorded its own
     for name in ("recipe.yaml", "recipe.resolved.yaml", *(f"recipe.resolved-{n}.yaml" for n in range(2, 1000))):
         path = folder.path / name
         if path.is_file() and path.read_bytes() == text.encode():
             return
-        untouched = path.is_file() and digests.get(name) == content_digest([path])
-        if not path.exists() or (untouched and not (running and path.samefile(Path(running)))):
-            write_file(path, text)
-            write_json(folder.path / WORK / "recipes.json", digests | {name: content_digest([path])})
+        ours = folder.is_untouched(name) or (path.is_file() and earlier.get(name) == content_digest([path]))
+        if not os.path.lexists(path) or (ours and not (running and path.samefile(Path(running)))):
+            write_file(folder.stage(name), text)
             return

@@ -1,11 +1,13 @@
 """Tile size from memory, and the disk that a run needs."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from tiledclass.errors import InputError, warn
 from tiledclass.features.stack import FeatureStack
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.stores.folder import OutputFolder
+from tiledclass.io.stores.outputs import CUBE
 from tiledclass.report.text import size
 from tiledclass.tiling.settings import Compute
 
@@ -48,10 +50,12 @@ class Workload:
         share = self.scene.mask.share if self.scene.mask else 1
         return int(4 * len(self.stack.names) * self.scene.grid.extent.size * share)
 
-    def check_disk(self, folder: OutputFolder) -> None:
+    def check_disk(self, folder: OutputFolder, within: Path | None = None) -> None:
+        """A cube that is `within` some part of the folder already counts as room."""
         if self.cube_bytes <= (free := folder.free_bytes()):
             return
-        free += sum(file.stat().st_size for file in (folder.path / "features.zarr").rglob("*") if file.is_file())
+        cubes = [own / CUBE for own in ([within] if within else [folder.path, folder.work])]
+        free += sum(file.stat().st_size for cube in cubes for file in cube.rglob("*") if file.is_file())
         facts = (
             f"The feature cube is {size(self.cube_bytes)} before compression, "
             f"and the disk of {folder.path} has {size(free)} free"
@@ -59,7 +63,7 @@ class Workload:
         if self.cube_bytes / COMPRESSION > free:
             raise InputError(
                 f"{facts}, which is the limit. Choose another output, use fewer features or a scene.window, "
-                "or set compute.store_cube to false."
+                f"delete an earlier {CUBE}, or set compute.store_cube to false."
             )
         if self.cube_bytes > free:
             warn(f"{facts}. If it fills up, free some space and run the same command again.")

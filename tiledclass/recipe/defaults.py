@@ -19,6 +19,7 @@ LEAST_SAMPLES, MOST_SAMPLES = 12_000, 48_000
 # For each class, on average. A patch that shows a border between classes counts three times.
 ENOUGH_PATCHES, ENOUGH_PIXELS = 100, 4000
 ENOUGH_BORDERS = 0.002  # share of the labelled squares of 4 pixels in which two classes meet
+CONTEXT_CLASSES = 40  # its work grows with the cube of the classes
 _GREY = {"bands": ["brightness"]}
 
 
@@ -116,9 +117,13 @@ def are_few(points: np.ndarray, labelled: int, classes: int) -> bool:
     return bool((classes_in(4, 1) > 1).mean() < ENOUGH_BORDERS)
 
 
-def adapt_classifier(settings: ClassifierSettings, samples: int, few: bool) -> ClassifierSettings:
+def adapt_classifier(settings: ClassifierSettings, samples: int, classes: int, few: bool) -> ClassifierSettings:
     """Fill in the keys that the recipe leaves open."""
-    wanted: dict[str, object] = {"context": not few}
+    wanted: dict[str, object] = {"context": not few and classes <= CONTEXT_CLASSES}
     if not is_exact(settings):
-        wanted |= {"vectors": 16 * math.ceil(math.sqrt(samples) / 7), "mixing": not few, "few_labels": few}
+        wanted |= {
+            "vectors": max(16 * math.ceil(math.sqrt(samples) / 7), classes),
+            "mixing": not few,
+            "few_labels": few,
+        }
     return settings.model_copy(update={key: value for key, value in wanted.items() if getattr(settings, key) is None})

@@ -1,10 +1,10 @@
 """The content of metrics.json and summary.json."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from tiledclass.accuracy.assessment import Assessment
+from tiledclass.accuracy.assessment import Assessment, not_assessed
 from tiledclass.learn.search.record import SearchRecord
 from tiledclass.version import METRICS_FORMAT, __version__
 
@@ -71,7 +71,7 @@ class Metrics:
 
     def plain(self) -> dict[str, Any]:
         """With every key, so that a reader need not ask how far the run went."""
-        values = asdict(self)
+        values = asdict(replace(self, assessment=not_assessed([], None, None)))
         del values["assessment"]
         training = values.pop("training")
         if labels := self.training.labels:
@@ -107,3 +107,7 @@ class RecipeResult:
     kappa: float | None
     macro_f1: float | None
     seconds: float
+    area_weighted: float | None = None
+    best: bool = False
+    behind_low: float | None = None  # the 95% interval of its lag behind the most accurate recipe
+    behind_high: float | None = None

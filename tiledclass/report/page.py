@@ -16,7 +16,17 @@ def _render(template: str, **values: Any) -> str:
     pages = Environment(loader=PackageLoader("tiledclass.report"), autoescape=True, undefined=StrictUndefined)
     pages.trim_blocks = pages.lstrip_blocks = True
     pages.filters |= {
-        f.__name__: f for f in (text.percent, text.decimal, text.mapped_area, text.adjusted_area, duration)
+        f.__name__: f
+        for f in (
+            text.percent,
+            text.decimal,
+            text.mapped_area,
+            text.adjusted_area,
+            text.interval,
+            text.explain_headline,
+            text.lag,
+            duration,
+        )
     }
     pages.filters["count"] = "{:,}".format
     return pages.get_template(template).render(**values)

@@ -36,30 +36,60 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]], left: Sequenc
     return "\n".join("  ".join(row).rstrip() for row in aligned)
 
 
+def interval(ends: tuple[float, float]) -> str:
+    return f"{percent(ends[0])} to {percent(ends[1])}"
+
+
+def explain_headline(assessment: Assessment) -> str:
+    figures = assessment.shown
+    others = f"kappa {decimal(figures.kappa)}, macro F1 {decimal(figures.macro_f1)}"
+    if assessment.weighted:
+        return f"All figures are weighted by the area of each class on the map: {others}."
+    if not assessment.area_weighted:
+        return f"That counts every labelled pixel alike: {others}."
+    plain = percent(figures.overall_accuracy)
+    return f"That is weighted to the map's areas. Counting every labelled pixel alike gives {plain}, {others}."
+
+
+def lag(run: RecipeResult) -> str:
+    if run.behind_low is None or run.behind_high is None:
+        return "the best" if run.best else "too few labels to tell"
+    ends = f"{100 * run.behind_low:z.1f} to {100 * run.behind_high:z.1f} points"
+    return f"{ends}: {'clearly worse' if run.behind_low > 0 else 'no clear difference'}"
+
+
 def accuracy_text(assessment: Assessment, confusion: bool = False) -> str:
-    parts, figures = [], assessment.accuracy
-    if figures.overall_accuracy is not None:
-        parts.append(
-            f"Overall accuracy {percent(figures.overall_accuracy)}, kappa {decimal(figures.kappa)}, "
-            f"macro F1 {decimal(figures.macro_f1)}\n{assessment.validation.description}"
+    parts, figures = [], assessment.shown
+    if headline := assessment.headline:
+        title = "Agreement with the training labels" if assessment.of_training else "Overall accuracy"
+        first = f"{title} {percent(headline[0])}" + f" (95% interval {interval(headline[1])})" * (
+            not assessment.of_training
         )
+        parts.append("\n".join([first, explain_headline(assessment), assessment.validation.description]))
     if classes := figures.classes:
         rows = [
-            [c.name, c.code, percent(c.producers_accuracy), percent(c.users_accuracy), decimal(c.f1), mapped_area(c)]
-            for c in classes
+            [
+                c.name,
+                c.code,
+                percent(c.producers_accuracy),
+                percent(c.users_accuracy),
+                decimal(c.f1),
+                units,
+                mapped_area(c),
+            ]
+            for c, units in zip(classes, assessment.units, strict=True)
         ]
-        parts.append(table(["class", "code", "producer's", "user's", "F1", "mapped"], rows))
+        parts.append(table(["class", "code", "producer's", "user's", "F1", "places", "mapped"], rows))
     if confusion and figures.confusion and len(classes) <= 30:
         rows = [[c.name, *row] for c, row in zip(classes, figures.confusion, strict=True)]
         parts.append(table(["reference \\ map", *(c.name for c in classes)], rows))
     if adjusted := assessment.adjusted:
         areas = table(["class", "area"], [[c.name, adjusted_area(c)] for c in adjusted.classes])
-        overall = f"{percent(adjusted.overall_accuracy)} ± {percent(adjusted.overall_accuracy_ci95)}"
-        parts.append(f"Adjusted for error, with 95% intervals: overall accuracy {overall}\n{areas}")
+        parts.append(f"Areas adjusted for error, with 95% intervals:\n{areas}")
     if found := assessment.detection:
         rows = [[d.name, d.reference, d.found, d.mapped, d.false] for d in found]
         parts.append(table(["class", "footprints", "found", "objects", "false"], rows))
-    return "\n\n".join(parts)
+    return "\n\n".join([*parts, "\n".join(map(str, assessment.readings))]).strip()
 
 
 def batch_text(scenes: Sequence[SceneResult]) -> str:
@@ -69,10 +99,22 @@ def batch_text(scenes: Sequence[SceneResult]) -> str:
 
 def comparison_text(runs: Sequence[RecipeResult]) -> str:
     rows = [
-        [run.recipe, percent(run.overall_accuracy), decimal(run.kappa), decimal(run.macro_f1), duration(run.seconds)]
+        [
+            run.recipe,
+            percent(run.area_weighted),
+            percent(run.overall_accuracy),
+            decimal(run.kappa),
+            decimal(run.macro_f1),
+            duration(run.seconds),
+            lag(run),
+        ]
         for run in runs
     ]
-    return table(["recipe", "accuracy", "kappa", "macro F1", "time"], rows)
+    return table(
+        ["recipe", "of the map", "of the labels", "kappa", "macro F1", "time", "behind the best (95% interval)"],
+        rows,
+        left=(0, 6),
+    )
 
 
 def mapped_area(entry: ClassAccuracy) -> str:

@@ -28,7 +28,9 @@ def classify_pixels(job: Job, tiled: TiledScene, cube: Cube, file: ModelFile) ->
     names, key = [f"vote{plane}" for plane in range(maker.planes)], fingerprint(cube.key, file.key)
     votes = job.store(tiled, tiled.work / "votes.zarr", names, "int16", INVALID, key, maker.spacing)
     job.fill("classify", votes, _vote_tile, (cube, file))
-    return ClassMap(tiled, model.settings.classes, smooth(job, tiled, votes, file))
+    return ClassMap(
+        tiled, model.settings.classes, smooth(job, tiled, votes, file), model.settings.training.get(tiled.key)
+    )
 
 
 def _vote_tile(shared: tuple[Cube, ModelFile], squares: Box) -> np.ndarray:
@@ -46,7 +48,7 @@ def classify_box(model: Model, cube: Cube, box: Box) -> np.ndarray:
 def classify_points(
     job: Job, models: Sequence[Model], cubes: Sequence[Cube], points: np.ndarray, part: np.ndarray
 ) -> np.ndarray:
-    """The class of each point on the map of its part's model, context and smoothing included."""
+    """The class and confidence of each point on the map of its part's model, context and smoothing included."""
 
     def predict() -> Archive:
         return {}, {"mapped": at_points(job, "validate", _map_points, models, cubes, points, part)}
@@ -59,18 +61,18 @@ def classify_points(
 
 def _map_points(shared: tuple[Sequence[Model], Cube], task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     (models, cube), (points, part) = shared, task
-    mapped, first = np.empty(len(points), np.int64), map_maker(models[0])
-    for group, near in neighbourhoods(cube, points, first.spacing, first.halo, models[0].settings.unused):
+    mapped, first = np.empty((len(points), 2), np.int64), map_maker(models[0])
+    for group, near in neighbourhoods(cube, points, first.spacing, first.halo, models):
         for index in np.unique(part[group]):
             own, maker = group[part[group] == index], map_maker(models[index])
             box = bounding(y := points["y"][own], x := points["x"][own])
             decided = maker.decide(box, partial(near.votes, maker, points[own]), near.scene)
-            mapped[own] = decided[0, y - box.top, x - box.left]
+            mapped[own] = decided[:, y - box.top, x - box.left].T
     return mapped
 
 
 def classify_objects(job: Job, tiled: TiledScene, objects: Objects, table: Path, file: ModelFile) -> ClassMap:
-    key, segments, legend = fingerprint(objects.key, file.key), objects.segments, file.load().settings.classes
+    key, segments, settings = fingerprint(objects.key, file.key), objects.segments, file.load().settings
 
     def decide() -> Archive:
         chunks = [slice(start, start + TABLE_ROWS) for start in range(0, len(objects.table), TABLE_ROWS)]
@@ -80,7 +82,7 @@ def classify_objects(job: Job, tiled: TiledScene, objects: Objects, table: Path,
         votes = job.cached(tiled.work / "object-votes.npz", key, decide)[1]["votes"]
     store = job.store(tiled, tiled.work / "votes.zarr", ["class", "confidence"], "int16", INVALID, key)
     job.fill("classify", store, _paint, (segments.store, np.insert(votes, 0, INVALID, axis=1)))
-    return ObjectMap(tiled, legend, store, segments, votes)
+    return ObjectMap(tiled, settings.classes, store, settings.training.get(tiled.key), segments, votes)
 
 
 def _vote_rows(shared: tuple[Path, ModelFile], rows: slice) -> np.ndarray:

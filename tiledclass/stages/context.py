@@ -77,7 +77,7 @@ def _features(shared: tuple[Sequence[Model], Cube], task: tuple[np.ndarray, np.n
     (models, cube), (points, chosen) = shared, task
     makers, settings = [map_maker(model) for model in models], models[0].settings
     out = np.zeros((*chosen.shape, PLANES * len(settings.classes)), np.float32)
-    for group, near in neighbourhoods(cube, points, settings.spacing, CONTEXT_HALO, settings.unused):
+    for group, near in neighbourhoods(cube, points, settings.spacing, CONTEXT_HALO, models):
         squares, colors = near.box.squares(settings.spacing), makers[0].colors(near.scene(near.box))[1]
         inner = squares.padded(-CONTEXT_HALO)
         for index, maker in enumerate(makers):
@@ -100,5 +100,5 @@ def _fit(_: None, task: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Archive:
         learn_scaling(rows, "standard"),
         Term("rbf", list(range(rows.shape[1])), gamma=GAMMA / rows.shape[1]),
     )
-    count = max(VECTORS, 8 * (labels.max() + 1))
+    count = max(VECTORS, min(8 * (labels.max() + 1), 512))
     return pack_classifier(fit_primal(scaling.rows(rows), labels, weights, scaling, [term], COST, count))

@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
+from tiledclass.errors import warn
 from tiledclass.features.base import PixelFeature
 from tiledclass.features.spacing import by_squares
 from tiledclass.features.stack import FeatureStack
 from tiledclass.io.files import fingerprint
 from tiledclass.io.scenes.scene import Scene
+from tiledclass.io.stores.outputs import CUBE, remove
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.plan.job import Job, TiledScene
+from tiledclass.plan.sizing import Workload
 from tiledclass.tiling.engine import Shared
 from tiledclass.tiling.tiles import Box, Tiling, bounding
 
@@ -48,8 +52,25 @@ def open_cube(job: Job, tiled: TiledScene, stack: FeatureStack, store: bool) -> 
     cube = Cube(tiled.scene, stack, key, tiled.tiling)
     if not store or not stack.names:
         return cube
-    target = job.store(tiled, job.folder.claim("features.zarr"), stack.names, "float32", np.nan, key)
-    return replace(cube, tiling=target.tiling, store=job.fill("features", target, Cube.compute, cube))
+    target = job.store(tiled, _place(job, cube), stack.names, "float32", np.nan, key)
+    kept = job.folder.kept / CUBE
+    job.fill("features", target, Cube.compute, cube)
+    if kept.exists():
+        warn(f"Parts of {target.path} were changed or damaged, so they were computed again. They are kept in {kept}.")
+    return replace(cube, tiling=target.tiling, store=target)
+
+
+def _place(job: Job, cube: Cube) -> Path:
+    """In the output folder, unless a cube there would spoil an earlier run's results before this run has its own."""
+    folder, final = job.folder, job.folder.path / CUBE
+    same = TileStore(final, final.stem, len(cube.stack.names), "float32", np.nan, cube.key, cube.tiling)
+    if (same.earlier(job.compute.tile is None) and not job.fresh) or not (
+        final.exists() or (folder.path / "metrics.json").exists()
+    ):
+        remove(folder.work / CUBE)
+        return folder.own(CUBE)
+    Workload(cube.scene, cube.stack, 0).check_disk(folder, folder.work)
+    return folder.work / CUBE
 
 
 def _deciding(feature: PixelFeature) -> dict[str, object]:

@@ -42,7 +42,7 @@ class Features(ABC):
 
     @abstractmethod
     def classify_held_out(self, job: Job, models: Sequence[Model], points: np.ndarray, part: np.ndarray) -> np.ndarray:
-        """The class of each point, by the model of its part."""
+        """The class and confidence of each point, by the model of its part."""
 
     @abstractmethod
     def lazy_classes(self, job: Job, model: Model) -> Callable[[Box], np.ndarray]:
@@ -76,11 +76,11 @@ class ObjectFeatures(Features):
         return classify_objects(job, self.survey.scenes[0], self.objects[0], self.table, model)
 
     def classify_held_out(self, job: Job, models: Sequence[Model], points: np.ndarray, part: np.ndarray) -> np.ndarray:
-        mapped = np.empty(len(points), np.int64)
+        mapped = np.empty((len(points), 2), np.int64)
         for index, model in enumerate(models):
             own = points[part == index]
             _, first, inverse = np.unique(own[["scene", "object"]], return_index=True, return_inverse=True)
-            mapped[part == index] = map_maker(model).vote(rows_of(self.objects, own[first]).T.copy())[0][inverse]
+            mapped[part == index] = map_maker(model).vote(rows_of(self.objects, own[first]).T.copy()).T[inverse]
         return mapped
 
     def lazy_classes(self, job: Job, model: Model) -> Callable[[Box], np.ndarray]:
@@ -92,8 +92,6 @@ def compute_features(
 ) -> Features:
     """Further scenes give samples only, so their cubes are never stored."""
     scenes, stack = survey.scenes, survey.stack
-    if job.fresh:
-        job.folder.discard(["features.zarr", "objects.zarr"])
 
     def cubes() -> list[Cube]:
         return [open_cube(job, tiled, stack, store and tiled is scenes[0]) for tiled in scenes]

@@ -10,6 +10,7 @@ import numpy as np
 from tiledclass.accuracy.reference import check_reference
 from tiledclass.errors import InputError, listing, warn
 from tiledclass.io.files import content_digest, fingerprint
+from tiledclass.io.labels.class_rasters import ClassRaster
 from tiledclass.io.labels.legend import MapClass, find_class
 from tiledclass.io.labels.reader import Labels
 from tiledclass.io.labels.shapes import CONFLICT, Shapes
@@ -85,18 +86,11 @@ def scene_labels(plan: Plan, legend: Sequence[MapClass]) -> list[SceneLabels]:
 def read_labels(job: Job, plan: Plan, survey: Survey) -> LabelledPixels:
     """Whatever is wrong with the labels or the reference shows here, before any result is touched."""
     recipe, settings, sources = plan.recipe, plan.label_settings, scene_labels(plan, plan.legend)
-    reading = [
-        own.model_dump(exclude={"path", "purity"}) for own in (settings, *(more.labels for more in recipe.training))
-    ]
-    content = [content_digest(own.files) for own in plan.labels]
-    key = fingerprint(
-        [own.key for own in survey.scenes],
-        content,
-        reading,
-        [s.classes for s in sources],
-        recipe.seed,
-        plan.default_samples,
-    )
+    rasters = [own.source.layer.raster for own in plan.labels if isinstance(own.source, ClassRaster)]
+    content = [content_digest(own.files) for own in plan.labels], job.pixel_digests(rasters)
+    reading = [(own.labels.source, own.labels.background, own.labels.flaws, own.classes) for own in sources]
+    keys = [own.key for own in survey.scenes], settings.samples, plan.default_samples, recipe.seed
+    key = fingerprint(keys, content, reading)
     with job.stage("labels"):
         counted = job.cached(
             job.folder.work / "labels.npz", key, lambda: _count(job, sources, len(plan.legend), plan.most_samples)
@@ -145,7 +139,7 @@ def _usable(plan: Plan, dropped: dict[str, int], arrays: dict[str, np.ndarray]) 
     classifier, labelled = plan.recipe.classifier, int(pixels[:, 0].sum())
     if plan.default_classifier:
         classifier = adapt_classifier(
-            classifier, len(arrays["samples"]), are_few(arrays["points"], labelled, len(kept))
+            classifier, len(arrays["samples"]), len(kept), are_few(arrays["points"], labelled, len(kept))
         )
     summary = LabelSummary(rows, dropped)
     return LabelledPixels(kept, arrays["samples"], arrays["points"], summary, classifier, plan.most_samples(labelled))

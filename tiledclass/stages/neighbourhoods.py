@@ -1,6 +1,6 @@
 """Votes round some points only, for the hold-out and for training the context SVM."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from tiledclass.features.filters import correlate
 from tiledclass.maps.map_maker import MapMaker
+from tiledclass.model import Model
 from tiledclass.stages.cube import Cube
 from tiledclass.tiling.tiles import Box, bounding
 
@@ -39,13 +40,14 @@ class Neighbourhood:
 
 
 def neighbourhoods(
-    cube: Cube, points: np.ndarray, spacing: int, halo: int, unused: Collection[int]
+    cube: Cube, points: np.ndarray, spacing: int, halo: int, models: Sequence[Model]
 ) -> Iterator[tuple[np.ndarray, Neighbourhood]]:
     """Groups of the points' indices, each with all that lies within `halo` squares of them."""
 
     def around(group: np.ndarray) -> Box:
         return bounding(points["y"][group], points["x"][group]).squares(spacing).padded(halo).scaled(spacing)
 
+    unused = set.intersection(*(model.settings.unused for model in models))
     groups, every = replace(cube.tiling, size=BLOCK).holding(points["y"], points["x"]), np.arange(len(points))
     if sum(around(group).padded(cube.stack.halo).size for group in groups) > around(every).size:
         groups = [every]

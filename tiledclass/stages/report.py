@@ -1,18 +1,21 @@
-"""metrics.json and report.html."""
+"""metrics.json and report.html. With them the results are whole, and replace the earlier ones."""
 
 from pathlib import Path
 
 import numpy as np
 
 from tiledclass.accuracy.assessment import Assessment
-from tiledclass.errors import collected_warnings
+from tiledclass.errors import collected_warnings, warn
 from tiledclass.features.filters import correlate
 from tiledclass.io.files import write_file, write_json
 from tiledclass.io.scenes.scene import Scene
+from tiledclass.io.stores.outputs import CUBE
+from tiledclass.io.stores.tile_store import stored_key
 from tiledclass.plan.job import Job
 from tiledclass.report import pictures
 from tiledclass.report.metrics import Metrics, SceneSummary, TrainingSummary
 from tiledclass.report.page import report_page
+from tiledclass.stages.cube import Cube
 from tiledclass.stages.features import Features
 from tiledclass.stages.survey import preview_stride
 from tiledclass.stages.write import WrittenMap
@@ -21,12 +24,28 @@ from tiledclass.tiling.tiles import Box
 DETAIL = 320
 
 
-def write_metrics(job: Job, features: Features, training: TrainingSummary, assessment: Assessment) -> Metrics:
+def stop_early(job: Job, features: Features, training: TrainingSummary, assessment: Assessment) -> Metrics:
+    """The results of a run that makes no map."""
+    if (job.folder.path / "classes.tif").exists():
+        warn(f"The map and report in {job.folder.path} are from an earlier run. Run without --until to renew them.")
+    job.folder.announce([], False, ["metrics.json"])
+    metrics = _stage_metrics(job, features, training, assessment)
+    _publish(job, features.cubes[0], [], False)
+    return metrics
+
+
+def _publish(job: Job, cube: Cube, outdated: list[str], with_map: bool) -> None:
+    stale = not cube.store and (job.fresh or stored_key(job.folder.path / CUBE) != cube.key)
+    staged = cube.store is not None and cube.store.path.parent == job.folder.work
+    job.folder.publish(outdated + [CUBE] * stale, with_map, staged)
+
+
+def _stage_metrics(job: Job, features: Features, training: TrainingSummary, assessment: Assessment) -> Metrics:
     scene = features.survey.scenes[0].scene
     facts = SceneSummary(Path(scene.path).name, scene.path, scene.grid.width, scene.grid.height, scene.names)
     names, warnings = features.columns.names, collected_warnings()
     metrics = Metrics(facts, names, features.summary, training, assessment, job.times(), warnings)
-    write_json(job.folder.claim("metrics.json"), metrics.plain())
+    write_json(job.folder.stage("metrics.json"), metrics.plain())
     return metrics
 
 
@@ -48,7 +67,8 @@ def _busiest(scene: Scene, classes: np.ndarray) -> Box:
 def report(
     job: Job, features: Features, training: TrainingSummary, written: WrittenMap, assessment: Assessment
 ) -> Metrics:
-    metrics = write_metrics(job, features, training, assessment)
+    job.folder.announce(written.outdated, True, ["metrics.json", "report.html"])
+    metrics = _stage_metrics(job, features, training, assessment)
     scene, preview, legend = written.map.tiled.scene, features.survey.preview, written.map.legend
     shown, stretch = pictures.display_bands(scene.names), pictures.stretch_of(preview)
     detail = _busiest(scene, written.classes)
@@ -63,5 +83,6 @@ def report(
         "bands": list(dict.fromkeys(scene.names[band] for band in shown)),
         "stride": preview_stride(scene),
     }
-    write_file(job.folder.claim("report.html"), report_page(metrics, views))
+    write_file(job.folder.stage("report.html"), report_page(metrics, views))
+    _publish(job, features.cubes[0], written.outdated, True)
     return metrics

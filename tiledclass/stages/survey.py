@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tiledclass.errors import InputError, warn
+from tiledclass.errors import InputError
 from tiledclass.features.stack import FeatureStack
 from tiledclass.io.files import fingerprint
+from tiledclass.io.scenes.fill import Counts, count_suspects, note_suspects
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.stores.archive import Archive
 from tiledclass.maps.edges import Guide
@@ -64,7 +65,7 @@ def _sample(job: Job, tiled: TiledScene) -> tuple[np.ndarray, np.ndarray]:
     """Values (band, pixel), and the preview."""
     scene = tiled.scene
     with job.stage("survey"):
-        key = fingerprint(tiled.key, display_bands(scene.names))
+        key = fingerprint(tiled.key, display_bands(scene.names), scene.settings.nodata_in)
         figures, arrays = job.cached(tiled.work / "survey.npz", key, lambda: _read_scene(job, scene))
     if not figures["valid"]:
         nodata = {band.layer.nodata[0] for band in scene.bands} - {None}
@@ -72,11 +73,7 @@ def _sample(job: Job, tiled: TiledScene) -> tuple[np.ndarray, np.ndarray]:
             f"{scene.path} has no valid pixel: in some band, each is masked or is nodata"
             f"{''.join(f' ({value:g})' for value in nodata)}. Check scene.bands, scene.nodata and scene.mask."
         )
-    if figures["black_rim"] > 0.05 * 2 * (scene.grid.height + scene.grid.width):
-        warn(
-            f"{scene.path} has a black collar that is not declared as nodata, so it will be classified. "
-            "Set scene.nodata to 0."
-        )
+    note_suspects(scene, Counts({(band, value): count for band, value, count in figures["suspects"]}), arrays["sample"])
     return arrays["sample"], arrays["preview"]
 
 
@@ -86,27 +83,27 @@ def _read_scene(job: Job, scene: Scene) -> Archive:
     valid = scene.grid.extent.size
     for _ in range(2):  # again, more densely, if most of the scene turns out invalid
         stride = math.ceil(math.sqrt(valid / wanted))
-        samples, valid, black = {}, 0, 0
-        for block, sample, picture, own_valid, own_black in job.engine.each(
+        samples, valid, suspects = {}, 0, Counts()
+        for block, sample, picture, own_valid, own_suspects in job.engine.each(
             _read_block, (scene, stride), scene.blocks, job.label("survey")
         ):
-            samples[block], valid, black = sample, valid + own_valid, black + own_black
+            samples[block], valid, suspects = sample, valid + own_valid, suspects + own_suspects
             preview[:, *block.thinned(preview_stride(scene)).within(Box(0, 0, 0, 0))] = picture
         sample = np.concatenate([samples[block] for block in scene.blocks], axis=1)
         if stride == 1 or sample.shape[1] >= min(valid, wanted / 20):
             break
-    return {"valid": valid, "black_rim": black}, {"sample": sample, "preview": preview}
+    return {"valid": valid, "suspects": sorted([*key, count] for key, count in suspects.items())}, {
+        "sample": sample,
+        "preview": preview,
+    }
 
 
-def _read_block(shared: tuple[Scene, int], block: Box) -> tuple[Box, np.ndarray, np.ndarray, int, int]:
+def _read_block(shared: tuple[Scene, int], block: Box) -> tuple[Box, np.ndarray, np.ndarray, int, Counts]:
     scene, stride = shared
     values = scene.read(block)
     valid, lattice = ~np.isnan(values[0]), block.lattice(stride)
     sample = values[:, *lattice][:, valid[lattice]]
     if not sample.size:  # the lattice may miss a sliver
         sample = values[:, valid][:, :1]
-    sides = [(block.top == 0, values[:, 0]), (block.bottom == scene.grid.height, values[:, -1])]
-    sides += [(block.left == 0, values[:, :, 0]), (block.right == scene.grid.width, values[:, :, -1])]
-    black = sum(int((side == 0).all(axis=0).sum()) for outer, side in sides if outer)
     picture = values[:, *block.lattice(preview_stride(scene))][display_bands(scene.names)]
-    return block, sample, picture, int(valid.sum()), black
+    return block, sample, picture, int(valid.sum()), count_suspects(scene, block, values)

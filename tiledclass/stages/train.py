@@ -1,6 +1,6 @@
 """Tuning and fitting: the final model, and one for each round of the hold-out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -12,9 +12,10 @@ from tiledclass.errors import warn
 from tiledclass.features.channels import Bands
 from tiledclass.io.files import fingerprint
 from tiledclass.io.labels.legend import MapClass, find_class
+from tiledclass.io.labels.map_tags import TrainingPixels
 from tiledclass.io.stores.archive import Archive
 from tiledclass.learn.classifier import Classifier
-from tiledclass.learn.sampling import count_patches, thin
+from tiledclass.learn.sampling import count_patches, lowest, thin
 from tiledclass.learn.search.cross_validation import SearchSamples
 from tiledclass.learn.search.grid import Cell
 from tiledclass.learn.training import TrainingSet, Tuning, balanced_weights
@@ -22,12 +23,13 @@ from tiledclass.maps.veto import Rule
 from tiledclass.model import Model, ModelFile, ModelSettings, pack_classifier, unpack_classifier
 from tiledclass.plan.band_matching import training_bands
 from tiledclass.plan.features import veto_column
-from tiledclass.plan.job import Job
+from tiledclass.plan.job import Job, TiledScene
 from tiledclass.plan.plan import Plan
 from tiledclass.plan.resolved import write_resolved
 from tiledclass.report.metrics import TrainingSummary
 from tiledclass.stages.context import add_context
 from tiledclass.stages.features import Features
+from tiledclass.stages.labels import LabelledPixels
 from tiledclass.stages.samples import Samples
 from tiledclass.tiling.progress import counting
 
@@ -55,7 +57,7 @@ def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Trainin
         warn(note)
     stack = features.survey.stack
     common = ModelSettings(
-        stack=stack.narrowed(NARROW_HALO) if final.narrow else stack,
+        stack=stack,
         origin=training_bands(plan.scenes[0]),
         classes=legend,
         smoothing=plan.smoothing,
@@ -64,9 +66,11 @@ def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Trainin
         parameters=final.tuning.cell,
         spacing=settings.spacing or 1,
         context=bool(settings.context),
+        training=_training_pixels(features.survey.scenes, samples.labels),
         guide=features.survey.guide if settings.context or plan.smoothing.kind == "edges" else None,
     )
-    models, points = [Model(common, own.classifier) for own in fitted], samples.labels.samples
+    narrow, points = common.model_copy(update={"stack": stack.narrowed(NARROW_HALO)}), samples.labels.samples
+    models = [Model(narrow if own.narrow else common, own.classifier) for own in fitted]
     if settings.context:
         labels = [points["label"][share] for share in shares]
         # Sampling favours rare classes, which the first SVM needs. The second takes a little of that back.
@@ -75,10 +79,11 @@ def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Trainin
         ]
         models = add_context(job, models, features.cubes, points, shares, weights)
     model, *rounds = models
-    file = ModelFile.of(model, job.folder.claim("model.npz"))
+    file = ModelFile.of(model, job.folder.work / "model.npz")
+    model.save(job.folder.stage("model.npz"))
     chosen = settings.plain() | model.parameters
-    write_resolved(plan, common.stack, features.segmentation, chosen, samples.labels.most_samples)
-    used = sum(part != "unused" for part in common.columns.parts)
+    write_resolved(job.folder, plan, model.settings.stack, features.segmentation, chosen, samples.labels.most_samples)
+    used = sum(part != "unused" for part in model.settings.columns.parts)
     parameters: dict[str, float | str] = {"method": settings.method, "features_used": used}
     if vectors := model.classifier.support_vectors:
         parameters |= {"kernel": settings.kernel, **model.parameters, "support_vectors": vectors}
@@ -159,6 +164,16 @@ def _weights(plan: Plan, legend: list[MapClass], labels: np.ndarray) -> np.ndarr
         return balanced_weights(labels)
     factors = {find_class(legend, key): factor for key, factor in (given or {}).items()}
     return np.array([factors.get(index, 1.0) for index in range(len(legend))])[labels]
+
+
+def _training_pixels(scenes: Sequence[TiledScene], labels: LabelledPixels) -> dict[str, TrainingPixels]:
+    found, labelled = {}, sum(row.pixels for row in labels.summary.classes)
+    for number, tiled in enumerate(scenes):
+        own, (height, width) = labels.samples[labels.samples["scene"] == number], tiled.scene.grid.extent.shape
+        pixels = own[lowest(own["key"], 400)][["y", "x"]].tolist()
+        share = labelled * len(own) // len(labels.samples)
+        found[tiled.key] = TrainingPixels(height=height, width=width, labelled=share, pixels=pixels)
+    return found
 
 
 def _rules(plan: Plan, legend: list[MapClass]) -> list[Rule]:

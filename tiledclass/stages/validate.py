@@ -1,17 +1,24 @@
 """Accuracy against a reference, or else from the training labels: each share is mapped by a model that never saw it."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
-from tiledclass.accuracy.assessment import Assessment, Validation, describe_split
+from tiledclass.accuracy.areas import weighted_hold_out
+from tiledclass.accuracy.assessment import Assessment, Reading, Validation, describe_split, note_few_units
 from tiledclass.accuracy.confusion import accuracy, confusion_of, note_poor_agreement
 from tiledclass.accuracy.detection import detection
+from tiledclass.accuracy.intervals import ENOUGH_UNITS, Observations, plain_estimator
 from tiledclass.accuracy.reference import assess_map
+from tiledclass.accuracy.splits import units_of
 from tiledclass.errors import listing, warn
+from tiledclass.io.labels.legend import MapClass
 from tiledclass.plan.job import Job
 from tiledclass.plan.plan import Plan
 from tiledclass.stages.features import Features
 from tiledclass.stages.train import Training
-from tiledclass.stages.write import WrittenMap
+from tiledclass.stages.write import WrittenMap, percent
 
 
 def validate(job: Job, plan: Plan, features: Features, training: Training, written: WrittenMap) -> Assessment:
@@ -22,24 +29,31 @@ def validate(job: Job, plan: Plan, features: Features, training: Training, writt
             "or set classifier.class_weight to balanced."
         )
     if not plan.reference:
-        return hold_out(job, plan, features, training, np.pad(areas, (0, len(training.samples.lost))))
+        return hold_out(job, plan, features, training, written)
     with job.stage("validate"):
-        return assess_map(
+        found = assess_map(
             job.engine, written.map, plan.reference, legend, areas, plan.recipe.validation.probability_sample
         )
+    return replace(found, readings=[*_readings(plan, legend), *found.readings])
 
 
-def hold_out(job: Job, plan: Plan, features: Features, training: Training, areas: np.ndarray | None) -> Assessment:
+def _readings(plan: Plan, legend: Sequence[MapClass]) -> list[Reading]:
+    return [Reading.of("training", labels, legend, ["value"]) for labels in plan.labels]
+
+
+def hold_out(job: Job, plan: Plan, features: Features, training: Training, written: WrittenMap | None) -> Assessment:
     labels, split = training.samples.labels, training.samples.split
     legend, pixel_area = labels.legend + training.samples.lost, plan.scenes[0].grid.pixel_area()
+    areas = np.pad(written.areas, (0, len(training.samples.lost))) if written else None
+    readings = _readings(plan, legend)
     described = describe_split(split, plan.recipe.validation.split, plan.gap, labels.points)
     if plan.reference:
         described = Validation("none", "Accuracy is measured against the reference once the map is made.")
     if not split:
-        return Assessment(accuracy(legend, None, areas, pixel_area), described)
+        return Assessment(accuracy(legend, None, areas, pixel_area), described, readings)
     points, part = labels.points[split.part >= 0], split.part[split.part >= 0]
     with job.stage("validate"):
-        mapped = features.classify_held_out(job, training.rounds, points, part)
+        mapped, confidence = features.classify_held_out(job, training.rounds, points, part).T
     confusion = confusion_of(points["label"], mapped, len(legend))
     note_poor_agreement(legend, confusion)
     if unscored := [entry.name for entry, row in zip(legend, confusion, strict=True) if not row.any()]:
@@ -51,4 +65,15 @@ def hold_out(job: Job, plan: Plan, features: Features, training: Training, areas
     footprints = np.where(points["group"] < 0, -1, scene + points["group"])
     objects = np.where(points["object"] > 0, scene + points["object"], 0)
     found = detection(legend, np.column_stack([footprints, points["label"], objects, mapped, np.ones_like(mapped)]))
-    return Assessment(accuracy(legend, confusion, areas, pixel_area), described, None, found)
+    units = units_of(labels.points, plan.gap)[split.part >= 0]
+    seen, whole = Observations.of(units, points["label"], mapped, np.ones(len(points))), None
+    note_few_units(legend, seen, None)
+    if written:
+        map_sample = np.stack([written.classes, written.confidence])[:, written.classes >= 0].astype(np.int64)
+        own = points["scene"] == 0  # other scenes' labels speak for this map only if it has few of its own
+        own |= len(np.unique(units[own])) < ENOUGH_UNITS * len(legend)
+        held = np.stack([mapped, percent(confidence)])
+        whole = weighted_hold_out(units[own], points["label"][own], held[:, own], map_sample)
+    figures = accuracy(legend, confusion, areas, pixel_area, held_out=True)
+    interval = plain_estimator(seen).share(seen.reference == seen.mapped).interval
+    return Assessment(figures, described, readings, seen, interval, whole, detection=found)

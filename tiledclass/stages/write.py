@@ -4,16 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 
 from tiledclass.io.files import content_digest, fingerprint
 from tiledclass.io.grid import Grid
 from tiledclass.io.labels.legend import MapClass, map_type
+from tiledclass.io.labels.map_tags import TrainingPixels, map_tags
 from tiledclass.io.stores.archive import recall, remember
-from tiledclass.io.stores.folder import remove
-from tiledclass.io.stores.geotiff import BandFormat, write_category_names, write_cog, write_qgis_style
+from tiledclass.io.stores.folder import OutputFolder
+from tiledclass.io.stores.geotiff import BandFormat, write_cog, write_qgis_style, write_sidecar
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.maps.smoothing import CERTAIN, INVALID
 from tiledclass.plan.job import Job, TiledScene
@@ -33,7 +33,11 @@ class ClassMap:
     tiled: TiledScene
     legend: list[MapClass]
     store: TileStore  # each pixel's index in the legend, and its confidence
-    outdates: ClassVar[Sequence[str]] = OBJECT_FILES  # of an earlier run
+    training: TrainingPixels | None  # if the model learnt from this scene
+
+    @property
+    def tags(self) -> dict[str, str]:
+        return map_tags(self.legend, self.training)
 
     def classes(self, box: Box) -> np.ndarray:
         return self.store.read(box)[0]
@@ -44,7 +48,7 @@ class ClassMap:
     def writers(self, job: Job) -> dict[str, Writer]:
         grid, stride = self.tiled.scene.grid, preview_stride(self.tiled.scene)
         return {
-            "classes.tif": partial(_write_classes, grid, self.store, self.legend, stride),
+            "classes.tif": partial(_write_classes, grid, self.store, self.legend, self.tags, stride),
             "confidence.tif": partial(_write_confidence, grid, self.store, stride),
         }
 
@@ -55,26 +59,29 @@ class WrittenMap:
     areas: np.ndarray  # pixels of each class
     classes: np.ndarray  # previews
     confidence: np.ndarray
+    outdated: list[str]  # files of an earlier run that this map has no successor for
 
 
 def write(job: Job, classes: ClassMap) -> WrittenMap:
     writers, folder = classes.writers(job), job.folder
     with job.stage("write"):
-        tasks = [(folder.claim(name), folder.work / f"{name}.npz", own) for name, own in writers.items()]
-        found = job.engine.map(_write, fingerprint(classes.store.key, classes.legend), tasks, job.label("write"))
-        write_category_names(folder.claim("classes.tif.aux.xml"), classes.legend)
+        key = fingerprint(classes.store.key, classes.legend, classes.tags)
+        found = job.engine.map(_write, (folder, key), list(writers.items()), job.label("write"))
+        for name in (name for name in writers if name.endswith(".tif")):
+            legend = classes.legend if name == "classes.tif" else []
+            write_sidecar(folder.stage(f"{name}.aux.xml"), classes.tiled.scene.grid, legend)
         if folder.is_free("classes.qml"):
-            write_qgis_style(folder.claim("classes.qml"), classes.legend)
-    folder.discard(classes.outdates)
-    return WrittenMap(classes, found[0]["areas"], found[0]["preview"], found[1]["preview"])
+            write_qgis_style(folder.stage("classes.qml"), classes.legend)
+    outdated = [name for name in OBJECT_FILES if name not in writers]
+    return WrittenMap(classes, found[0]["areas"], found[0]["preview"], found[1]["preview"], outdated)
 
 
-def _write(key: str, task: tuple[Path, Path, Writer]) -> Arrays:
-    path, record, writer = task
-    if path.is_file() and (found := recall(record, fingerprint(key, content_digest([path])))):
+def _write(shared: tuple[OutputFolder, str], task: tuple[str, Writer]) -> Arrays:
+    (folder, key), (name, writer) = shared, task
+    record, earlier = folder.work / f"{name}.npz", folder.path / name
+    if folder.is_untouched(name) and (found := recall(record, fingerprint(key, content_digest([earlier])))):
         return found[1]
-    arrays = writer(path)
-    remove(Path(f"{path}.aux.xml"))  # statistics that a GIS kept of the file before
+    arrays = writer(path := folder.stage(name))
     remember(record, fingerprint(key, content_digest([path])), {}, arrays)
     return arrays
 
@@ -89,7 +96,9 @@ def _previewing(grid: Grid, stride: int, dtype: type) -> tuple[np.ndarray, Calla
     return preview, keep
 
 
-def _write_classes(grid: Grid, store: TileStore, legend: Sequence[MapClass], stride: int, path: Path) -> Arrays:
+def _write_classes(
+    grid: Grid, store: TileStore, legend: Sequence[MapClass], tags: dict[str, str], stride: int, path: Path
+) -> Arrays:
     dtype, nodata = map_type(legend)
     codes, counts = (np.array([*(entry.code for entry in legend), nodata], dtype), np.zeros(len(legend) + 1, np.int64))
     preview, keep = _previewing(grid, stride, np.int16)
@@ -99,7 +108,7 @@ def _write_classes(grid: Grid, store: TileStore, legend: Sequence[MapClass], str
         counts[:] += np.bincount(index.ravel() + 1, minlength=len(counts))
         return codes[index]
 
-    write_cog(path, grid, read, BandFormat("class", dtype, nodata, legend=legend), store.tiling.size)
+    write_cog(path, grid, read, BandFormat("class", dtype, nodata, legend=legend, tags=tags), store.tiling.size)
     return {"areas": counts[1:], "preview": preview}
 
 

@@ -1,6 +1,5 @@
 """Rasters of classes: codes, palettes and colour masks."""
 
-import json
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,17 +9,19 @@ from tiledclass.errors import InputError, warn
 from tiledclass.io.gdal import Raster, files_of, open_raster
 from tiledclass.io.grid import Grid
 from tiledclass.io.labels.class_values import Value, check_count
+from tiledclass.io.labels.map_tags import NAMES_TAG, by_code
 from tiledclass.io.labels.shapes import UNLABELLED
 from tiledclass.io.raster_bands import RasterBands, has_mask_band, placed_offset
 from tiledclass.tiling.tiles import Box
-
-NAMES_TAG = "CLASS_NAMES"
 
 
 @dataclass(frozen=True, eq=False)
 class ClassRaster:
     layer: RasterBands
     codes: np.ndarray  # ascending; a colour is its 0xRRGGBB
+
+    def plain(self) -> list[object]:
+        return [self.layer, self.codes]
 
     def read(self, box: Box) -> np.ndarray:
         values = _codes(self.layer, box)
@@ -62,12 +63,14 @@ def open_class_raster(
             )
         if grid and own.affine and grid.affine and bool(own.world_crs) != bool(grid.world_crs):
             warn(f"Only one of {path} and the scene has a coordinate system, so both are taken to be in that one.")
+        if grid and own.located != grid.located and (own.height, own.width) == (grid.height, grid.width):
+            warn(f"Only one of {path} and the scene is georeferenced, so it is laid on the scene pixel for pixel.")
         indexes = (1, 2, 3) if coloured else (1,)
         offset = placed_offset(path, own, grid) if grid else (0, 0)
         raster, masked = Raster.of(path, dataset), has_mask_band(dataset)
         layer = RasterBands(raster, own, indexes, (None,) * len(indexes), alpha, masked, grid or own, offset)
         declared = dataset.nodata if dataset.nodata is None or not coloured else dataset.nodata * 0x010101
-        files, palette, names = files_of(dataset), _palette(dataset), _names(dataset)
+        files, palette, names = files_of(dataset), _palette(dataset), by_code(dataset.tags(), NAMES_TAG)
     codes = _distinct(path, layer)
     if nodata == "declared":  # a map, where 0 may be a class
         nodata = "none" if declared is None else declared
@@ -88,11 +91,4 @@ def _palette(dataset: Any) -> dict[Value, str]:
     try:
         return {code: "#{:02x}{:02x}{:02x}".format(*color) for code, color in dataset.colormap(1).items()}
     except ValueError:
-        return {}
-
-
-def _names(dataset: Any) -> dict[str, str]:
-    try:
-        return {str(code): str(name) for code, name in json.loads(dataset.tags().get(NAMES_TAG, "{}")).items()}
-    except (ValueError, AttributeError):
         return {}

@@ -12,6 +12,13 @@ from tiledclass.spec import MAX_CLASSES
 Value = int | str
 
 _CLASS_FIELD = re.compile(r"class|klass|clase|label|cover|landuse|lulc|categor|^(lc|type|code|cat)($|_)", re.IGNORECASE)
+# A table of check points often has the map's own answer beside the truth.
+_TRUTH_FIELD = re.compile(
+    r"truth|^(ref(erence)?|true|actual|observed|gt)_?(class|label|cover|code|lc)?$", re.IGNORECASE
+)
+_MAP_FIELD = re.compile(
+    r"^(classified|rastervalu|strat(um|a)|sample_?1|(map(ped)?|pred\w*?)_?(class|label|code)?)$", re.I
+)
 _BOOKKEEPING = re.compile(
     r"^(fid|o?g[cr]_fid|object_?id|gid|shape_(area|len.*)|area|perimeter|tessellate|extrude|visibility|draworder|altitudemode|icon)$",
     re.IGNORECASE,
@@ -72,6 +79,10 @@ def names_a_class(field: str) -> bool:
     return bool(_CLASS_FIELD.search(field))
 
 
+def names_the_truth(field: str) -> bool:
+    return bool(_TRUTH_FIELD.search(field))
+
+
 def _partition(values: list[Any]) -> tuple[int, ...] | None:
     """Which features share a value; None if the field cannot hold classes."""
     distinct = set(values)
@@ -88,12 +99,16 @@ def guess_field(path: str, fields: dict[str, list[Any]], key: str, identifiers: 
     usable = {
         n: v for n, v in fields.items() if not _BOOKKEEPING.match(n) and not any(isinstance(i, list) for i in v[:1])
     }
+    if key == "validation":
+        usable = {n: v for n, v in usable.items() if not _MAP_FIELD.search(n) or names_the_truth(n)} or usable
     partitions = {name: found for name, values in usable.items() if (found := _partition(values))}
     varied = {name: found for name, found in partitions.items() if max(found) > 1}
     # A field with a new value for every feature is an identifier, unless nothing else is left.
     repeating = {name: found for name, found in varied.items() if max(found) < sum(i > 0 for i in found)}
     few = {name: found for name, found in varied.items() if identifiers and len(found) <= 12}
+    truths = {name: found for name, found in partitions.items() if key == "validation" and names_the_truth(name)}
     for candidates in (
+        {name: found for name, found in truths.items() if name in repeating or len(found) <= 12},
         {name: found for name, found in varied.items() if names_a_class(name)},
         {name: found for name, found in partitions.items() if names_a_class(name)},
         repeating,

@@ -10,10 +10,19 @@ from tiledclass.errors import InputError, listing, warn
 from tiledclass.io.files import require
 from tiledclass.io.grid import Grid, parse_crs
 from tiledclass.io.labels.class_rasters import ClassRaster, open_class_raster
-from tiledclass.io.labels.class_values import Value, classes_of, clean, find_field, guess_field, identity, names_a_class
+from tiledclass.io.labels.class_values import (
+    Value,
+    classes_of,
+    clean,
+    find_field,
+    guess_field,
+    identity,
+    names_a_class,
+    names_the_truth,
+)
 from tiledclass.io.labels.shapes import UNLABELLED, Shapes, place
 from tiledclass.io.labels.vector_layer import VectorLayer
-from tiledclass.io.labels.vectors import is_vector, read_layers, vector_files
+from tiledclass.io.labels.vectors import TABLES, is_vector, read_layers, vector_files
 from tiledclass.io.settings import LabelSource
 from tiledclass.tiling.tiles import Box
 
@@ -30,6 +39,7 @@ class Labels:
     fields: list[str] = field(default_factory=list)
     flaws: dict[str, int] = field(default_factory=dict)  # features dropped or repaired, by cause
     background: int | None = None
+    layers: list[str] = field(default_factory=list)
 
     def touches(self, box: Box) -> bool:
         return self.background is not None or not isinstance(self.source, Shapes) or len(self.source.near(box)) > 0
@@ -74,13 +84,13 @@ def _class_column(
     by_layer = [layer.name for layer in layers for _ in layer.geometries]
     if settings.field:
         chosen: str | None = find_field(path, fields, settings.field, key)
-    elif usual in fields:
+    elif usual in fields and not (key == "validation" and any(map(names_the_truth, set(fields) - {usual}))):
         chosen = usual
     elif len(layers) > 1:
         return _class_of_layers(path, layers, fields, by_layer, key)
     else:
         chosen = guess_field(path, fields, key)
-        if chosen and len(fields) > 1 and not names_a_class(chosen):
+        if chosen and len(fields) > 1 and not (names_a_class(chosen) or names_the_truth(chosen)):
             warn(f"The classes of {path} are taken from its field '{chosen}'. If that is wrong, set {key}.field.")
     if chosen is None:
         if key == "labels" and settings.background is None:
@@ -148,4 +158,13 @@ def _open_vector(path: str, settings: LabelSource, crs: str | None, grid: Grid, 
         )
     shapes = Shapes.of(kept, part_labels[part_labels >= 0], grid)
     fields = list(dict.fromkeys(name for layer in layers for name in layer.fields))
-    return Labels(path, shapes, values, vector_files(path), class_field=chosen, fields=fields, flaws=dict(+flaws))
+    return Labels(
+        path,
+        shapes,
+        values,
+        vector_files(path),
+        class_field=chosen,
+        fields=fields,
+        flaws=dict(+flaws),
+        layers=[] if path.lower().endswith(TABLES) else [layer.name for layer in layers],
+    )

@@ -1,6 +1,7 @@
 """Geometries in pixel coordinates, and burning them into pixels."""
 
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 import shapely
@@ -58,19 +59,23 @@ class Shapes:
             shapely.to_wkb(parts), shapely.bounds(parts), shapely.get_dimensions(parts), labels, grid.tiling(BLOCK)
         )
 
+    def plain(self) -> list[object]:
+        """What was read, whichever files it came from."""
+        return [np.frombuffer(b"".join(self.wkb), np.uint8), self.labels]
+
     def near(self, box: Box) -> np.ndarray:
         left, top, right, bottom = self.bounds.T
         return np.flatnonzero((left < box.right) & (right >= box.left) & (top < box.bottom) & (bottom >= box.top))
 
     def burn(self, box: Box) -> np.ndarray:
-        """Each pixel's label and part (2, y, x). Polygons take the pixels whose centres they hold."""
+        """Each pixel's label and part (2, y, x). Polygons take pixels by their centres, lines all they cross."""
         return self.blocks.assemble(box, self._burn_block, np.full((2, *box.shape), UNLABELLED, np.int32))
 
     def _burn_block(self, block: Box) -> np.ndarray | None:
         near = self.near(block)
         if not len(near):
             return None
-        near = near[np.argsort(self.labels[near], kind="stable")]
+        near = near[np.lexsort((self.dimensions[near] == 1, self.labels[near]))]
         points, others = near[self.dimensions[near] == 0], near[self.dimensions[near] > 0]
         geometries = shapely.from_wkb(self.wkb[others])
         large = shapely.get_num_coordinates(geometries) > 1000
@@ -82,8 +87,9 @@ class Shapes:
         burnt = []
         for step, pick in ((1, np.maximum), (-1, np.minimum)):
             part = np.full(block.shape, UNLABELLED, np.int32)
-            if shapes:
-                rasterize(shapes[::step], out=part, transform=Affine.translation(block.left, block.top))
+            # Runs of polygons and of lines in turn, which keeps the order of classes.
+            for lines, run in groupby(shapes[::step], lambda shape: bool(self.dimensions[shape[1]] == 1)):
+                rasterize(list(run), out=part, transform=Affine.translation(block.left, block.top), all_touched=lines)
             label = np.where(part >= 0, self.labels[part], -step * 2**20)
             pick.at(label, (y, x), self.labels[points])
             part[y, x] = np.where(part[y, x] < 0, points, part[y, x])

@@ -12,6 +12,7 @@ from tiledclass.io.labels.tables import points_from_rows, read_csv
 from tiledclass.io.labels.vector_layer import VectorLayer
 
 TABLES = (".csv", ".tsv", ".txt")
+_SIDECARS = {".shp": (".dbf", ".prj", ".cpg"), ".tab": (".dat", ".map", ".id"), ".mif": (".mid",)}
 _VECTORS = (*TABLES, ".shp", ".geojson", ".json", ".kml", ".kmz", ".gml", ".fgb", ".gdb", ".tab", ".xlsx", ".ods")
 
 
@@ -50,8 +51,8 @@ def vector_files(path: str) -> list[str]:
         return sorted(str(entry) for entry in file.iterdir() if entry.is_file())
     # A GeoPackage that is open in QGIS keeps its latest edits in the -wal file.
     beside = [Path(f"{path}-wal")]
-    if file.suffix.lower() == ".shp":
-        beside = [file.with_suffix(case(e)) for e in (".dbf", ".prj", ".cpg") for case in (str.lower, str.upper)]
+    if endings := _SIDECARS.get(file.suffix.lower()):
+        beside = [file.with_suffix(case(ending)) for ending in endings for case in (str.lower, str.upper)]
     return [path] + [str(entry) for entry in beside if entry.is_file() and entry.stat().st_size]
 
 

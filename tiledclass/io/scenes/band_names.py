@@ -2,7 +2,7 @@
 
 import re
 import zipfile
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PureWindowsPath
 from typing import Any
 from xml.etree import ElementTree
 
@@ -49,7 +49,8 @@ def _slug(text: str) -> str:
 
 
 def words_of(path: str) -> list[str]:
-    return _slug(PurePosixPath(path).stem).split("_")
+    """Of the file's name. A Windows path takes either separator, so it serves on every system."""
+    return _slug(PureWindowsPath(path).stem).split("_")
 
 
 def band_in_file_name(path: str) -> tuple[int, str] | None:
@@ -68,7 +69,7 @@ def band_in_file_name(path: str) -> tuple[int, str] | None:
 def _sidecars(dataset: Any, pattern: str) -> list[bytes]:
     texts = []
     for name in dataset.files:
-        if re.search(pattern, PurePosixPath(name).name, re.IGNORECASE) and not name.endswith(".aux.xml"):
+        if re.search(pattern, PureWindowsPath(name).name, re.IGNORECASE) and not name.endswith(".aux.xml"):
             try:
                 if name.startswith("/vsizip/"):
                     with zipfile.ZipFile(split_zip(name)[0]) as archive, archive.open(split_zip(name)[1]) as member:

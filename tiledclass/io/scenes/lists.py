@@ -27,3 +27,11 @@ def find_scenes(entries: Sequence[str]) -> list[str]:
                 raise InputError(f"{entry} lists no scene. Write one path on each line.")
         scenes += [match for pattern in patterns for match in expand(pattern)]
     return list(dict.fromkeys(scenes))
+
+
+def batch_paths(entries: Sequence[str]) -> list[str]:
+    """All that a batch names, as far as it exists yet."""
+    try:
+        return [*entries, *find_scenes(entries)]
+    except InputError:
+        return list(entries)

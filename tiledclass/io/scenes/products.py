@@ -5,7 +5,8 @@ import os
 import re
 import zipfile
 from collections.abc import Sequence
-from pathlib import Path, PurePosixPath
+from contextlib import suppress
+from pathlib import Path, PureWindowsPath
 
 from tiledclass.errors import InputError, listing
 from tiledclass.io.files import require
@@ -16,7 +17,7 @@ from tiledclass.spec import is_address
 _PRODUCT = re.compile(r"^metadata\.dim$|^dim_.*\.xml$|\.til$", re.IGNORECASE)
 _VOLUME = re.compile(r"^(vol_.*|spot_(list|prod))\.xml$", re.IGNORECASE)
 _IMAGE = re.compile(r"\.(g?tiff?|jp2|j2k|ntf|nitf|img|vrt|dat|bil|bsq|bip|png|jpe?g|nc|hdf|h5)$", re.IGNORECASE)
-_EXTRA = re.compile(r"browse|preview|thumb|icon|quicklook|_ovr\b|_ql\b|logo", re.IGNORECASE)
+_EXTRA = re.compile(r"(?<![a-z])(browse|preview|thumb(nail)?|quicklook|icon|logo|ovr|ql)s?(?![a-z])", re.IGNORECASE)
 _SPECTRUM = ["coastal", "blue", "green", "yellow", "red", "rededge", "nir", "nir2", "swir", "swir2"]
 
 
@@ -51,7 +52,9 @@ def _entries(path: Path) -> list[str]:
         names = [str(entry) for depth in range(4) for entry in path.glob("*/" * depth + "*") if entry.is_file()]
         # The output folder may lie among the inputs.
         outputs = tuple(f"{work.parent}{os.sep}" for work in path.glob("*/.tiledclass"))
-        return sorted(name for name in names if not name.startswith(outputs) and "/." not in name[len(str(path)) :])
+        return sorted(
+            name for name in names if not name.startswith(outputs) and f"{os.sep}." not in name[len(str(path)) :]
+        )
     try:
         with zipfile.ZipFile(path) as archive:
             return [f"/vsizip/{path}/{name}" for name in sorted(archive.namelist()) if "__MACOSX" not in name]
@@ -90,10 +93,10 @@ def _only_subdataset(path: str) -> str:
 
 def _choose(place: str, entries: list[str]) -> list[str]:
     def named(pattern: re.Pattern[str]) -> list[str]:
-        return [entry for entry in entries if pattern.search(PurePosixPath(entry).name)]
+        return [entry for entry in entries if pattern.search(PureWindowsPath(entry).name)]
 
     products = [entry for entry in named(_PRODUCT) if _band_count(entry)]
-    images = [entry for entry in named(_IMAGE) if not _EXTRA.search(PurePosixPath(entry).name)]
+    images = _without_previews(named(_IMAGE))
     found = products or images
     if not found:
         raise InputError(f"{place} holds no image or product that GDAL can open. Give the image file itself.")
@@ -107,13 +110,34 @@ def _choose(place: str, entries: list[str]) -> list[str]:
     )
 
 
+def _without_previews(images: list[str]) -> list[str]:
+    """A name alone does not make a preview: it is also smaller than the scene, or a plain picture."""
+
+    def pixels(path: str) -> int:
+        with suppress(InputError), open_raster(path) as dataset:
+            return int(dataset.width * dataset.height)
+        return 0
+
+    doubtful = [image for image in images if _EXTRA.search(PureWindowsPath(image).name)]
+    if not doubtful or doubtful == images:
+        return (
+            [image for image in images if not image.lower().endswith((".png", ".jpg", ".jpeg"))] if doubtful else images
+        )
+    largest = max(pixels(image) for image in images if image not in doubtful)
+    return [
+        image
+        for image in images
+        if image not in doubtful or (not image.lower().endswith((".png", ".jpg", ".jpeg")) and pixels(image) >= largest)
+    ]
+
+
 def _band_files(images: list[str]) -> list[str] | None:
     """Files whose names differ in their band alone. Other files beside them, such as masks, are passed over."""
     sets: dict[tuple[str, ...], list[tuple[str, str]]] = {}
     for image in images:
         if found := band_in_file_name(image):
             words = words_of(image)
-            rest = (str(PurePosixPath(image).parent), *words[: found[0]], *words[found[0] + 1 :])
+            rest = (str(PureWindowsPath(image).parent), *words[: found[0]], *words[found[0] + 1 :])
             sets.setdefault(rest, []).append((found[1], image))
     bands = next(iter(sets.values()), [])
     if len(sets) != 1 or len(bands) < 2 or len(dict(bands)) < len(bands):

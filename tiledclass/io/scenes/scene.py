@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -59,11 +60,19 @@ class Scene:
         """Fixed blocks for passes that gather figures, so that the tile size plays no part in them."""
         return self.grid.tiling(1024 if len(self.bands) <= 12 else 512 if len(self.bands) <= 48 else 256)
 
+    @property
+    def rasters(self) -> list[Raster]:
+        layers = [band.layer for band in self.bands]
+        layers += [self.mask.source] if self.mask and isinstance(self.mask.source, RasterBands) else []
+        return list(dict.fromkeys(layer.raster for layer in layers))
+
     def plain(self) -> list[Any]:
         """What its pixels depend on, besides the content of `files`."""
         layers = [band.layer for band in self.bands]
         reading = [(b.number, b.layer.indexes, str(b.layer.nodata), b.layer.alpha, b.layer.offset) for b in self.bands]
-        return [self.grid, reading, [layer.grid for layer in layers if layer.offset is None], bool(self.mask)]
+        together = [layer.together for layer in layers if layer.together]
+        mask = self.mask.source if self.mask else False
+        return [self.grid, reading, [layer.grid for layer in layers if layer.offset is None], mask, *together]
 
     def read(self, box: Box, halo: int = 0) -> np.ndarray:
         """Float32 (band, y, x) of the box and its halo; NaN in all bands where any is invalid, or beyond the edge.
@@ -77,7 +86,7 @@ class Scene:
         if not inside.size or (allowed is not None and not allowed[(box & inside).within(inside)].any()):
             return values
         part = values[:, *inside.within(padded)]
-        for layer, positions in self._layers():
+        for layer, positions in self.layers():
             part[positions] = layer.read(inside)
         invalid = np.isnan(part).any(axis=0)
         if allowed is not None:
@@ -86,11 +95,13 @@ class Scene:
             np.copyto(part, np.nan, where=invalid)
         return values
 
-    def _layers(self) -> list[tuple[RasterBands, list[int]]]:
+    def layers(self) -> list[tuple[RasterBands, list[int]]]:
         """Bands of one file are read together, as they are often interleaved."""
         groups: dict[Any, list[int]] = {}
         for position, band in enumerate(self.bands):
-            groups.setdefault((band.layer.raster, band.layer.alpha, band.layer.dtype), []).append(position)
+            groups.setdefault(
+                (band.layer.raster, band.layer.alpha, band.layer.dtype, band.layer.together and band.layer.nodata), []
+            ).append(position)
         joined = []
         for positions in groups.values():
             layers = [self.bands[position].layer for position in positions]
@@ -104,13 +115,13 @@ def open_scene(settings: SceneSettings) -> Scene:
     layers, names, files = [], [], []
     for path in paths:
         with open_raster(path) as dataset:
-            own_layers, own_names = _layers_of(path, dataset, settings.nodata)
+            own_layers, own_names = _layers_of(path, dataset, settings.nodata_in == "all")
             layers += own_layers
             names += own_names
             files += files_of(dataset)
     names = [name if name and names.count(name) == 1 else numbered(i + 1) for i, name in enumerate(names)]
     every = [Band(name, i + 1, name, layer) for i, (name, layer) in enumerate(zip(names, layers, strict=True))]
-    where = settings.path[0]
+    where, every = settings.path[0], _with_nodata(every, settings)
     grid, every = _on_one_grid(every, _pick(where, every, settings.bands), settings)
     bands = _pick(where, every, settings.bands)
     if len(bands) > MAX_BANDS or grid.extent.size > MAX_PIXELS:
@@ -124,6 +135,34 @@ def open_scene(settings: SceneSettings) -> Scene:
     return Scene(settings, grid, tuple(bands), tuple(_pick(where, every, None)), tuple(dict.fromkeys(files)), mask)
 
 
+def _with_nodata(every: list[Band], settings: SceneSettings) -> list[Band]:
+    given = settings.nodata
+    if not isinstance(given, dict):
+        own = {(b.layer.raster.path, b.layer.nodata[0]) for b in every if b.layer.nodata[0] not in (None, given)}
+        if (
+            given is not None
+            and len({band.layer.raster for band in every}) > 1
+            and (lost := sorted(p for p in own if p[1] == p[1]))
+        ):
+            files = listing(f"{path} ({value:g})" for path, value in lost)
+            example = f"{{{PureWindowsPath(every[0].layer.raster.path).name}: {given:g}}}"
+            warn(f"scene.nodata {given:g} overrides the nodata of {files}. To set it for one file, write {example}.")
+        return every if given is None else [replace(b, layer=replace(b.layer, nodata=(given,))) for b in every]
+    named = {band.name: {band.number} for band in every}
+    named |= {band.name: {band.number} for band in _pick(settings.path[0], every, settings.bands)}
+    for band in every:
+        for key in (str(band.number), PureWindowsPath(band.layer.raster.path).name.lower()):
+            named.setdefault(key, set()).add(band.number)
+    values: dict[int, float] = {}
+    for key, value in given.items():
+        if (numbers := named.get(PureWindowsPath(key).name.lower())) is None:
+            raise InputError(
+                f"scene.nodata names '{key}', which is no file or band of the scene. {suggest(key, named)}"
+            )
+        values |= dict.fromkeys(numbers, value)
+    return [replace(b, layer=replace(b.layer, nodata=(values[b.number],))) if b.number in values else b for b in every]
+
+
 def note_unnamed(scene: Scene) -> None:
     if len(scene.bands) > 1 and all(is_numbered(name) for name in scene.names):
         warn(
@@ -132,7 +171,7 @@ def note_unnamed(scene: Scene) -> None:
         )
 
 
-def _layers_of(path: str, dataset: Any, nodata: float | None) -> tuple[list[RasterBands], list[str]]:
+def _layers_of(path: str, dataset: Any, together: bool) -> tuple[list[RasterBands], list[str]]:
     if any("complex" in dtype for dtype in dataset.dtypes):
         raise InputError(f"{path} holds complex values. Convert them to amplitude or intensity first.")
     if dataset.colorinterp[0].name == "palette":
@@ -143,9 +182,11 @@ def _layers_of(path: str, dataset: Any, nodata: float | None) -> tuple[list[Rast
         warn(f"The last band of {path} is marked as alpha but holds measurements, so it is used as a band.")
     layers = []
     for index, own, dtype in zip(dataset.indexes, dataset.nodatavals, dataset.dtypes, strict=True):
-        value = next((v for v in (nodata, own, declared) if v is not None), None)
+        value = next((v for v in (own, declared) if v is not None), None)
         layers.append(RasterBands(raster, grid, (index,), (value,), alpha, masked, grid, (0, 0), True, dtype))
     count = dataset.count - (alpha == dataset.count)
+    if together:
+        layers = [replace(layer, together=tuple(dataset.indexes[:count])) for layer in layers]
     return layers, band_names(dataset, count) + ["alpha"] * (dataset.count - count)
 
 

@@ -1,5 +1,6 @@
 """xarray objects in and out."""
 
+import json
 import shutil
 import tempfile
 import weakref
@@ -12,10 +13,11 @@ from uuid import uuid4
 import numpy as np
 import rasterio
 from affine import Affine
+from rasterio.crs import CRS
 
 from tiledclass.errors import InputError
 from tiledclass.io.grid import Grid
-from tiledclass.io.labels.class_rasters import NAMES_TAG
+from tiledclass.io.labels.map_tags import TAGS
 from tiledclass.tiling.tiles import Box, Tiling
 
 
@@ -55,10 +57,16 @@ def _write_array(array: Any, path: str) -> str:
     names: Any = array[array.dims[0]].values if array[array.dims[0]].dtype.kind in "UO" else tags.get("long_name", ())
     profile = {"count": array.shape[0], "height": array.shape[1], "width": array.shape[2], "dtype": array.dtype}
     profile |= {"crs": crs, "nodata": nodata} | ({} if transform.is_identity else {"transform": transform})
+    profile |= {"rpcs": json.loads(tags["rpcs"])} if isinstance(tags.get("rpcs"), str) else {}
+    if gcps := array.rio.get_gcps():
+        profile = {key: value for key, value in profile.items() if key != "transform"} | {
+            "gcps": gcps,
+            "crs": crs or CRS(),
+        }
     with rasterio.open(path, "w", "GTiff", tiled=True, photometric="minisblack", BIGTIFF="IF_SAFER", **profile) as out:
         if not isinstance(names, str) and len(names) == out.count:
             out.descriptions = [str(name) for name in names]
-        out.update_tags(**{key: tags[key] for key in [NAMES_TAG] if key in tags})
+        out.update_tags(**{key: tags[key] for key in TAGS if key in tags})
         for block in Tiling(out.height, out.width, 2048):
             out.write(array[:, block.top : block.bottom, block.left : block.right].values, window=block.window)
     return path
@@ -112,6 +120,10 @@ def lazy_array(
     array = xarray.DataArray(
         data, coords | ({"feature": names} if names else {}), ["feature", "y", "x"][-source.ndim :]
     )
+    array.attrs |= {"rpcs": json.dumps(dict(grid.rpcs))} if grid.rpcs else {}  # rioxarray has no place for them
+    if gcps := grid.profile().get("gcps"):
+        array = array.rio.write_nodata(nodata).rio.write_grid_mapping().assign_coords(spatial_ref=0)
+        return array.rio.write_gcps(gcps, grid.world_crs)
     array = array.rio.write_transform(transform).rio.write_nodata(nodata)
     return array.rio.write_crs(grid.crs) if grid.crs else array
 

@@ -1,10 +1,9 @@
 """Streaming rasters into Cloud Optimized GeoTIFFs."""
 
 import errno
-import json
 import shutil
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +17,8 @@ from tiledclass.errors import RunError
 from tiledclass.io.files import replacing, write_file
 from tiledclass.io.gdal import ERRORS, cause, environment
 from tiledclass.io.grid import Grid
-from tiledclass.io.labels.class_rasters import NAMES_TAG
 from tiledclass.io.labels.legend import MapClass
+from tiledclass.io.stores.georeferencing import georeferencing, geotiff_holds_crs
 from tiledclass.tiling.tiles import Box
 
 BLOCK = 512
@@ -44,6 +43,7 @@ class BandFormat(NamedTuple):
     nodata: int
     unit: str = ""
     legend: Sequence[MapClass] = ()
+    tags: Mapping[str, str] | None = None
 
 
 def write_cog(path: Path, grid: Grid, read: Callable[[Box], np.ndarray], band: BandFormat, tile: int) -> None:
@@ -81,15 +81,22 @@ def _describe(dataset: Any, band: BandFormat) -> None:
     dataset.set_band_description(1, band.name)
     if band.unit:
         dataset.set_band_unit(1, band.unit)
-    if names := {entry.code: entry.name for entry in band.legend}:
-        dataset.update_tags(**{NAMES_TAG: json.dumps(names, ensure_ascii=False)})
-    if names and band.dtype != "int32":  # TIFF has no colour table for it
+    dataset.update_tags(**band.tags or {})
+    if band.legend and band.dtype != "int32":  # TIFF has no colour table for it
         dataset.write_colormap(1, {entry.code: (*entry.rgb, 255) for entry in band.legend})
 
 
-def write_category_names(path: Path, legend: Sequence[MapClass]) -> None:
-    """GDAL's sidecar, where GIS programs look for class names and the attribute table."""
+def write_sidecar(path: Path, grid: Grid, legend: Sequence[MapClass]) -> None:
+    """GDAL's .aux.xml, if there is need: for a CRS that the file cannot hold, class names and the attribute table."""
     root = Element("PAMDataset")
+    root.extend([] if geotiff_holds_crs(grid) else georeferencing(grid))
+    if legend:
+        _add_classes(root, legend)
+    if len(root):
+        _write_xml(path, root)
+
+
+def _add_classes(root: Element, legend: Sequence[MapClass]) -> None:
     band = SubElement(root, "PAMRasterBand", band="1")
     if legend[0].code >= 0 and legend[-1].code <= 65535:
         names, categories = {entry.code: entry.name for entry in legend}, SubElement(band, "CategoryNames")
@@ -105,7 +112,6 @@ def write_category_names(path: Path, legend: Sequence[MapClass]) -> None:
         row = SubElement(table, "Row", index=str(index))
         for value in (entry.code, entry.name, *entry.rgb):
             SubElement(row, "F").text = str(value)
-    _write_xml(path, root)
 
 
 def write_qgis_style(path: Path, legend: Sequence[MapClass]) -> None:

@@ -5,6 +5,7 @@ of their bytes, and because zarr would run every thread's chunks through one eve
 """
 
 import json
+import re
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,9 +17,9 @@ from numcodecs import Blosc, blosc
 from zlib_ng.zlib_ng import crc32  # the same sums as zlib, ten times as fast
 
 from tiledclass.errors import RunError
-from tiledclass.io.files import PARTIAL, read_record, write_file
+from tiledclass.io.files import PARTIAL, keep_aside, read_record, write_file
 from tiledclass.io.grid import Grid
-from tiledclass.io.stores.zarr_metadata import write_metadata
+from tiledclass.io.stores.zarr_metadata import metadata_files
 from tiledclass.tiling.tiles import Box, Tiling
 
 # A fifth of the time of zarr's default, for a fifth more bytes.
@@ -35,6 +36,7 @@ class TileStore:
     fill: float
     key: str  # fingerprint of all that the values depend on
     tiling: Tiling
+    kept: Path | None = None  # where files go that were changed since they were written
 
     @property
     def chunks(self) -> tuple[int, int, int]:
@@ -52,29 +54,44 @@ class TileStore:
     def _chunk(self, tile: Box, layer: int) -> Path:
         return self.path / self.variable / "{}.{}.{}".format(layer, *self.tiling.index(tile))
 
-    def opened(self, grid: Grid, names: Sequence[str], flexible: bool) -> "TileStore":
-        """Keep what was finished for this key, and clear all else.
+    def earlier(self, flexible: bool) -> "TileStore | None":
+        """The store at this path, if it has work for this key.
 
-        Earlier work keeps its own tile size if it is complete, or if the size asked for is `flexible`.
+        That work keeps its own tile size if it is complete, or if the size asked for is `flexible`.
         """
-        store, plan = self, read_record(self._records / "plan")
-        if plan.get("key") == self.key and isinstance(plan.get("tile"), int) and plan["tile"] > 0:
-            earlier = replace(self, tiling=replace(self.tiling, size=plan["tile"]))
-            if flexible or all(earlier._record(tile).exists() for tile in earlier.tiling):
-                store = earlier
-        wanted = {"key": store.key, "tile": store.tiling.size}
-        if plan != wanted and self.path.exists():
+        plan = read_record(self._records / "plan")
+        if plan.get("key") != self.key or not isinstance(plan.get("tile"), int) or plan["tile"] <= 0:
+            return None
+        found = replace(self, tiling=replace(self.tiling, size=plan["tile"]))
+        return (
+            found if flexible or found == self or all(found._record(tile).exists() for tile in found.tiling) else None
+        )
+
+    def opened(self, grid: Grid, names: Sequence[str], flexible: bool) -> "TileStore":
+        """Keep what was finished for this key, and clear all else."""
+        if (store := self.earlier(flexible)) is None and self.path.exists():
             shutil.rmtree(self.path)
+        store, known = store or self, read_record(self._records / "plan").get("files", {})
         for leftover in self.path.rglob(f"{PARTIAL}*"):
             leftover.unlink(missing_ok=True)
         layout = {"chunks": store.chunks, "dtype": self.dtype, "fill_value": self.fill, "compressors": CODEC}
-        write_metadata(self.path, self.variable, grid, names, **layout)
-        write_file(self._records / "plan", json.dumps(wanted), durable=False)
+        files = metadata_files(self.variable, grid, names, **layout)
+        plan = {"key": store.key, "tile": store.tiling.size, "files": {name: crc32(own) for name, own in files.items()}}
+        write_file(self._records / "plan", json.dumps(plan), durable=False)
+        for name, content in files.items():
+            found = (self.path / name).read_bytes() if (self.path / name).is_file() else None
+            if found != content:
+                if self.kept and found is not None and crc32(found) != known.get(name):
+                    keep_aside(self.path / name, self.kept / name)
+                write_file(self.path / name, content, durable=False)
         return store
 
     def write(self, tile: Box, values: np.ndarray) -> None:
         """Chunks first and the record last. Running it twice does no harm."""
         depth, checksums = self.chunks[0], list[int | None]()
+        for layer in range(-(-self.planes // depth)) if self.kept else ():
+            if self.kept and _is_changed_chunk(own := self._chunk(tile, layer)):
+                keep_aside(own, self.kept / self.variable / own.name)
         for layer, start in enumerate(range(0, self.planes, depth)):
             chunk = values[start : start + depth]
             if self._is_fill(chunk[:, 0, 0]) and self._is_fill(chunk):
@@ -130,3 +147,32 @@ class TileStore:
         if box.size and box & tile == box:  # as a view: callers often want a few pixels of it
             return self._read_tile(tile)[:, *box.within(tile)]
         return self.tiling.assemble(box, self._read_tile, np.full((self.planes, *box.shape), self.fill, self.dtype))
+
+
+def _is_changed_chunk(path: Path) -> bool:
+    """One without a record is unfinished work of ours."""
+    layer, _, tile = path.name.partition(".")
+    checksums = read_record(path.parent / ".tiles" / tile).get("crc32")
+    return bool(checksums) and path.is_file() and [crc32(path.read_bytes())] != (checksums or [])[int(layer) :][:1]
+
+
+def stored_key(path: Path) -> str | None:
+    return read_record(path / path.stem / ".tiles" / "plan").get("key")
+
+
+def changed_files(path: Path) -> list[Path]:
+    """The files of a store that are not as we wrote them."""
+    chunks = path / path.stem
+    plan = read_record(chunks / ".tiles" / "plan")
+    known = plan.get("files")
+
+    def is_changed(file: Path) -> bool:
+        if file.parent == chunks and re.fullmatch(r"\d+\.\d+\.\d+", file.name):
+            return _is_changed_chunk(file)
+        name = file.relative_to(path).as_posix()
+        if known is None:  # release 1.0 kept no checksums of its metadata
+            return not re.fullmatch(r"((features?|spatial_ref|x|y)/)?(\.z[a-z]+|0)", name)
+        return bool(known.get(name) != crc32(file.read_bytes()))
+
+    files = (file for file in path.rglob("*") if file.is_file() and not file.name.startswith(PARTIAL))
+    return [file for file in files if file.parent != chunks / ".tiles" and (not plan or is_changed(file))]

@@ -4,11 +4,13 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
-from tiledclass.io.files import PARTIAL, write_file
+from tiledclass.io.files import PARTIAL
 from tiledclass.io.grid import Grid
+from tiledclass.io.stores.georeferencing import gcps_as_geojson, georeferencing
 from tiledclass.version import STORE_FORMAT
 
 TABLE_ROWS = 16384
@@ -26,8 +28,8 @@ def _add(group: Any, name: str, values: np.ndarray, axes: list[str], chunks: Any
     group.create_array(name, attributes=attributes, config={"write_empty_chunks": True}, **layout)[...] = values
 
 
-def write_metadata(path: Path, variable: str, grid: Grid, names: Sequence[str], **layout: Any) -> None:
-    """Everything but the variable's chunks. Made in memory, so that each file then lands whole."""
+def metadata_files(variable: str, grid: Grid, names: Sequence[str], **layout: Any) -> dict[str, bytes]:
+    """Everything but the variable's chunks. Made in memory, so that each file can land whole."""
     import zarr
 
     files: dict[str, Any] = {}
@@ -36,7 +38,11 @@ def write_metadata(path: Path, variable: str, grid: Grid, names: Sequence[str], 
     reference = {"GeoTransform": " ".join(map(repr, (c, a, b, f, d, e)))}
     attributes: dict[str, Any] = {"_ARRAY_DIMENSIONS": ["feature", "y", "x"]}
     attributes |= {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
-    if grid.crs:
+    if grid.gcps and not grid.affine:
+        reference = {"gcps": gcps_as_geojson(grid)} | dict.fromkeys(
+            ("crs_wkt", "spatial_ref") if grid.world_crs else (), grid.world_crs or ""
+        )
+    elif grid.crs:
         reference |= {"crs_wkt": grid.crs, "spatial_ref": grid.crs}
         attributes["_CRS"] = {"wkt": grid.crs}  # where GDAL looks
     group.create_array(variable, shape=(len(names), grid.height, grid.width), attributes=attributes, **layout)
@@ -46,8 +52,25 @@ def write_metadata(path: Path, variable: str, grid: Grid, names: Sequence[str], 
         _add(group, "y", f + e * (np.arange(grid.height) + 0.5), ["y"], axis="Y")
         _add(group, "x", c + a * (np.arange(grid.width) + 0.5), ["x"], axis="X")
     zarr.consolidate_metadata(group.store, zarr_format=2)
-    for name, content in files.items():
-        write_file(path / name, content.to_bytes(), durable=False)
+    made = {name: content.to_bytes() for name, content in files.items()}
+    if b or d or (grid.located and not grid.affine):
+        made[f"{variable}.vrt"] = _vrt(variable, grid, names)
+    return made
+
+
+def _vrt(variable: str, grid: Grid, names: Sequence[str]) -> bytes:
+    """GDAL's Zarr driver places an array by its axes alone, so other grids need this file."""
+    root = Element("VRTDataset", rasterXSize=str(grid.width), rasterYSize=str(grid.height))
+    root.extend(georeferencing(grid))
+    for index, name in enumerate(names):
+        band = SubElement(root, "VRTRasterBand", dataType="Float32", band=str(index + 1))
+        SubElement(band, "Description").text, SubElement(band, "NoDataValue").text = name, "nan"
+        source = SubElement(band, "ArraySource")
+        view = SubElement(SubElement(source, "DerivedArray"), "SingleSourceArray")
+        SubElement(view, "SourceFilename", relativeToVRT="1").text = "."
+        SubElement(view, "SourceArray").text = f"/{variable}"
+        SubElement(SubElement(source[0], "Step"), "View", expr=f"[{index},...]")
+    return bytes(tostring(root))
 
 
 def write_table(path: Path, table: np.ndarray, names: Sequence[str]) -> None:

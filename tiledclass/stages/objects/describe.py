@@ -53,7 +53,7 @@ def _describe(shared: tuple[TileStore, Cube, FeatureStack, TileArrays], block: B
 
 def save_table(job: Job, objects: Objects, stack: FeatureStack) -> Path:
     with job.stage("describe"):
-        write_table(path := job.folder.claim("objects.zarr"), objects.table, stack.object_columns().names)
+        write_table(path := job.folder.stage("objects.zarr"), objects.table, stack.object_columns().names)
     return path
 
 

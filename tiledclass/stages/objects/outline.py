@@ -1,10 +1,8 @@
 """Objects as polygons, and the files that only an object map has."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 
@@ -22,7 +20,6 @@ from tiledclass.tiling.tiles import Box
 class ObjectMap(ClassMap):
     segments: Segments
     votes: np.ndarray  # each object's class and confidence
-    outdates: ClassVar[Sequence[str]] = ()
 
     def objects(self, box: Box) -> np.ndarray:
         return self.segments.store.read(box)[0]
