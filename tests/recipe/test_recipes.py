@@ -213,7 +213,7 @@ def test_mutated_recipes_give_a_result_or_a_clear_error(fields, monkeypatch):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("classifier", [{"kernel": "composite", "C": 10, "gamma": 0.1, "mu": 0.5}, "max_likelihood"])
 def test_mutated_models_give_a_map_or_a_clear_error(fields, classifier):
-    from tiledclass.model import vote
+    from tiledclass.model import map_maker
     from tiledclass.tiling.tiles import Box
 
     fields.run(until="train", classifier=classifier, veto={"class": "crop", "feature": "ndvi", "below": -0.5})
@@ -241,7 +241,8 @@ def test_mutated_models_give_a_map_or_a_clear_error(fields, classifier):
             save_archive(path, mutated(header, rng), arrays)
         try:
             model = tiledclass.load_model(path)
-            votes = vote(model, model.settings.stack.compute(scene.read(Box(0, 0, 9, 9), model.settings.stack.halo)))
+            stack = model.settings.stack
+            votes = map_maker(model).vote(stack.compute(scene.read(Box(0, 0, 9, 9), stack.halo)))
             outcomes.append(0 <= votes[0].min() <= votes[0].max() < len(model.classes))
         except InputError as error:
             assert "m.npz" in str(error)

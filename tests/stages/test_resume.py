@@ -3,6 +3,7 @@
 import errno
 import json
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -150,8 +151,8 @@ def test_a_full_disk_is_a_clear_error_and_resumes(fields, monkeypatch):
     write, written = store.write_file, []
 
     def filling(path, *args, **options):
-        written.append(path)
-        if len(written) > 9:
+        written.extend([path] * bool(re.fullmatch(r"\d+\.\d+", path.name)))  # a tile's record
+        if len(written) > 4:
             raise OSError(errno.ENOSPC, "No space left on device")
         write(path, *args, **options)
 

@@ -168,7 +168,8 @@ def test_tasks_do_not_carry_the_model(tmp_path, monkeypatch):
     vectors = [
         fields.run(labels={"path": fields.labels, "samples": n})["parameters"]["support_vectors"] for n in (20, 900)
     ]
-    assert vectors[1] > 10 * vectors[0] and max(sizes) < 1000
+    assert vectors[1] > 10 * vectors[0] and sizes[0] == sizes[1]
+    assert 5 * sizes[1] < (fields.out / "model.npz").stat().st_size
 
 
 def test_tile_size_follows_memory_and_features(fields):

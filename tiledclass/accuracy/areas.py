@@ -71,7 +71,7 @@ def weighted_hold_out(
     if not told.any():
         return None
     classes = max(reference.max(), held[0].max(), map_sample[0].max(initial=0)) + 1
-    edges = np.quantile(map_sample[1], CONFIDENCE_BANDS) if map_sample.size else []
+    edges = np.quantile(map_sample[1], CONFIDENCE_BANDS) if map_sample.size else np.empty(0)
     strata, of_map = (own[0] * (len(edges) + 1) + np.searchsorted(edges, own[1]) for own in (held, map_sample))
     shares = np.bincount(of_map, minlength=classes * (len(edges) + 1)).reshape(classes, -1).astype(float)
     seen = np.bincount(strata, minlength=shares.size).reshape(shares.shape) > 0

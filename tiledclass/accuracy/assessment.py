@@ -123,7 +123,7 @@ class Assessment:
             "area_weighted": whole and {"overall_accuracy": whole.overall_accuracy, "interval": list(whole.interval)},
             "validation": validation | ({"interval": list(self.interval)} if self.interval else {}),
             "adjusted": self.adjusted and asdict(self.adjusted),
-            "detection": self.detection and [asdict(own) for own in self.detection],
+            "detection": [asdict(own) for own in self.detection] if self.detection else None,
             "label_files": [asdict(own) for own in self.readings],
         }
 

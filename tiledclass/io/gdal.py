@@ -5,7 +5,7 @@ import re
 import threading
 import uuid
 import warnings
-from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -24,12 +24,13 @@ from tiledclass.tiling.tiles import Box, Tiling
 ERRORS = (RasterioError, CPLE_BaseError)
 # GDAL's default is 5% of the machine's memory. This holds a row of tiles of a full striped scene.
 CACHE_BYTES = 160 * 2**20
-OPEN_FILES = 32
+OPEN_FILES = 64  # idle ones, in each process
 # Drivers that read nothing but the files they list. Others, such as VRT, may draw on anything.
 _DIRECT = {"GTiff", "PNG", "JPEG", "JP2OpenJPEG", "ENVI", "EHdr", "HFA", "NITF", "DIMAP", "TIL", "netCDF"}
 
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # a scene needs no georeferencing
-_thread = threading.local()
+_idle: list[tuple["Raster", Any]] = []  # open datasets that no thread is reading, the latest last
+_idle_lock = threading.Lock()
 
 
 def environment() -> Any:
@@ -109,9 +110,15 @@ def _require_whole(path: str, dataset: Any) -> None:
             raise _unreadable(path, Box(first, 0, dataset.height, dataset.width), "it is shorter than its header says")
 
 
+def close_idle(chosen: Callable[["Raster"], bool]) -> None:
+    with _idle_lock:
+        for place in reversed([place for place, (raster, _) in enumerate(_idle) if chosen(raster)]):
+            _idle.pop(place)[1].close()
+
+
 @dataclass(frozen=True)
 class Raster:
-    """A raster that tasks can carry. Each thread keeps it open, so that strips are decoded once."""
+    """A raster that tasks can carry. It stays open between reads, so that strips are decoded once."""
 
     path: str
     stamps: tuple[tuple[str, int, int], ...]  # each file's name, size and date
@@ -121,6 +128,7 @@ class Raster:
     @classmethod
     def of(cls, path: str, dataset: Any) -> "Raster":
         _require_whole(path, dataset)
+        close_idle(lambda raster: raster.path == path)
         stats = {name: Path(name).stat() for name in files_of(dataset)}
         stamps = tuple((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats.items())
         if dataset.driver in _DIRECT and path in stats:  # a part of a file is not told by the file's digest
@@ -128,10 +136,11 @@ class Raster:
         return cls(path, stamps, uuid.uuid4().hex, Tiling(*dataset.shape, 1024 if dataset.count <= 12 else 256))  # type: ignore[call-arg]
 
     def read(self, indexes: list[int] | None, box: Box, masks: bool = False) -> np.ndarray:
-        handles = _thread.__dict__.setdefault("handles", OrderedDict())
-        if (dataset := handles.pop(self, None)) is None:
-            for earlier in [own for own in handles if own.path == self.path]:  # they would share stale sources
-                handles.pop(earlier).close()
+        with _idle_lock:
+            places = [place for place, (raster, _) in enumerate(_idle) if raster == self]
+            dataset = _idle.pop(places[-1])[1] if places else None
+        if dataset is None:
+            close_idle(lambda raster: raster.path == self.path and raster != self)  # they would share stale sources
             dataset = open_raster(self.path)
         try:
             with environment():
@@ -142,9 +151,10 @@ class Raster:
                     values = np.array([read(index, window=box.window) for index in dataset.indexes])
         except ERRORS as error:
             raise _unreadable(self.path, box, cause(error)) from None
-        handles[self] = dataset
-        if len(handles) > OPEN_FILES:
-            handles.popitem(last=False)[1].close()
+        with _idle_lock:
+            _idle.append((self, dataset))
+            if len(_idle) > OPEN_FILES:
+                _idle.pop(0)[1].close()
         self._require_unchanged()
         return values
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tiledclass.errors import RunError, log
 from tiledclass.io.files import content_digest, fingerprint
-from tiledclass.io.gdal import Raster
+from tiledclass.io.gdal import Raster, close_idle
 from tiledclass.io.grid import Grid
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.stores.archive import Archive, cached
@@ -128,11 +128,12 @@ def working_in(
     """Lock the folder, find workers unless an engine is given, and check that they see the files."""
     try:
         with ExitStack() as stack:
-            marker = stack.enter_context(folder.locked())
+            marker, files = stack.enter_context(folder.locked()), set(seen)
+            stack.callback(close_idle, lambda raster: any(name in files for name, *_ in raster.stamps))
             if fresh:
                 remove(folder.work)
             engine = engine or stack.enter_context(start_engine(compute, folder.scratch))
-            yield Job(engine.seeing([*seen, marker]), folder, compute, fresh, title)
+            yield Job(engine.seeing([*sorted(files), marker]), folder, compute, fresh, title)
     except OSError as error:
         if is_full_disk(error):
             raise RunError(

@@ -144,7 +144,7 @@ def test_a_scene_smaller_than_the_halo(tmp_path):
         "scene": write_raster(tmp_path / "s.tif", labels * 100),
         "labels": write_raster(tmp_path / "l.tif", labels),
     }
-    tiledclass.run(**paths, output=tmp_path / "out", smoothing="none", compute={"tile": 2})
+    tiledclass.run(**paths, output=tmp_path / "out", smoothing="none", classifier={"spacing": 1}, compute={"tile": 2})
     np.testing.assert_array_equal(read_raster(tmp_path / "out/classes.tif"), labels)
 
 

@@ -94,4 +94,4 @@ def _stands_apart(sample: np.ndarray, value: float, count: int) -> bool:
         return False
     low, high = np.percentile(others, [2, 98])
     near = np.count_nonzero(np.abs(others - value) <= max(0.05 * (high - low), 1.5 * (high - low > 20)))
-    return not low <= value <= high and near <= 2e-5 * len(others)
+    return bool(not low <= value <= high and near <= 2e-5 * len(others))
