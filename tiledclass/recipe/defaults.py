@@ -52,7 +52,10 @@ def pixel_features(bands: Sequence[str], coarse: bool) -> list[dict[str, Any]]:
     return [
         {"kind": "spectral", "bands": _logs(bands)},
         *(means | {"window": window, "spacing": spacing} for window, spacing in ((3, 2), (3, 4), (11, 4))),
-        *(texture | {"spacing": spacing} for spacing in (1, 2, 4)),
+        texture | {"measures": ["contrast", "entropy"]},  # planes at full resolution take most of the cube
+        *(texture | {"spacing": spacing} for spacing in (2, 4)),
+        texture | {"spacing": 4, "window": 11, "measures": ["contrast", "homogeneity", "entropy"]},
+        {"kind": "morphology", **_GREY, "windows": [3, 5], "spacing": 4},
         slopes | {"spacing": 2},
         slopes | {"spacing": 4, "bands": ["log(brightness)", *ratios]},
         slopes | {"spacing": 4, "sigma": 2},

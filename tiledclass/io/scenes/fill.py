@@ -60,10 +60,10 @@ def count_suspects(scene: Scene, block: Box, values: np.ndarray) -> Counts:
 
 def note_suspects(scene: Scene, counts: Counts, sample: np.ndarray) -> None:
     """`sample` is (band, pixel)."""
+    stray = max(4, scene.grid.extent.size // 10_000)  # so many pixels of 0 or 255 may be dead or saturated
     for value in sorted({value for _, value in counts}):
-        apart = [
-            b for b in range(len(sample)) if counts[b, value] and _stands_apart(sample[b], value, counts[b, value])
-        ]
+        apart = [b for b in range(len(sample)) if counts[b, value] and _stands_apart(sample[b], value)]
+        apart = [band for band in apart if counts[band, value] >= stray or abs(value) > 255]
         every = counts[_EVERY_BAND, value]
         if counts[_SOLID, value] >= 4 or (apart and every):
             what = "a black collar or black patches" if value == 0 else "fill"
@@ -85,12 +85,10 @@ def note_suspects(scene: Scene, counts: Counts, sample: np.ndarray) -> None:
             )
 
 
-def _stands_apart(sample: np.ndarray, value: float, count: int) -> bool:
+def _stands_apart(sample: np.ndarray, value: float) -> bool:
     """Measurements come near their darkest and brightest values; fill stands alone."""
     others = sample[sample != value][:: len(sample) // 2**17 + 1]
-    if len(np.unique(others[:: len(others) // 5000 + 1])) < 16 or (
-        count < 4 and abs(value) <= 255
-    ):  # a band of flags, or a dead pixel
+    if len(np.unique(others[:: len(others) // 5000 + 1])) < 16:  # a band of flags
         return False
     low, high = np.percentile(others, [2, 98])
     near = np.count_nonzero(np.abs(others - value) <= max(0.05 * (high - low), 1.5 * (high - low > 20)))
