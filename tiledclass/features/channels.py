@@ -63,10 +63,7 @@ class Bands:
         if channel in self.names:
             return values[self.names.index(channel)]
         if channel == "brightness":
-            total = np.zeros(values.shape[1:])
-            for band in values:  # in a fixed order, whatever the array's shape
-                total += band
-            return (total / len(values)).astype(np.float32)
+            return _mean(np.ascontiguousarray(values).reshape(len(values), -1)).reshape(values.shape[1:])
         if match := _LOG.fullmatch(channel):
             low, high = (
                 ranges[self.names.index(match[1])] if match[1] in self.names else np.mean(ranges, axis=0).tolist()
@@ -82,8 +79,32 @@ class Bands:
             return _log(plane, low, high)
         match = _DIFFERENCE.fullmatch(channel)
         a, b = (values[self.names.index(name)] for name in (match.groups() if match else INDICES[channel]))
-        # Magnitudes below the line keep the index within [-1, 1] for negative values, and 0/0 is 0.
-        return (a - b) / np.maximum(np.abs(a) + np.abs(b), np.finfo(np.float32).tiny)
+        return _difference(a.ravel(), b.ravel()).reshape(a.shape)
+
+
+@kernel
+def _mean(bands: np.ndarray) -> np.ndarray:
+    out, total = np.empty(bands.shape[1], np.float32), np.empty(2048)
+    for start in range(0, out.size, total.size):
+        row = out[start : start + total.size]
+        total[:] = 0
+        for band in range(len(bands)):
+            own = bands[band, start:]
+            for i in range(row.size):
+                total[i] += own[i]
+        for i in range(row.size):
+            row[i] = total[i] / len(bands)
+    return out
+
+
+@kernel
+def _difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Magnitudes below the line keep the index within [-1, 1] for negative values, and 0/0 is 0."""
+    out, tiny = np.empty_like(a), np.finfo(np.float32).tiny
+    for i in range(out.size):
+        size = abs(a[i]) + abs(b[i])
+        out[i] = (a[i] - b[i]) / (size if size > tiny else tiny)
+    return out
 
 
 def _log(plane: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -99,13 +120,20 @@ def _log_table(low: float, high: float, parts: int) -> np.ndarray:
 
 @kernel
 def _look_up(values: np.ndarray, table: np.ndarray, parts: int, out: np.ndarray) -> bool:
-    """False at the first value that the table lacks."""
-    for i in range(values.size):
-        if values[i] != values[i]:
-            out[i] = values[i]
-            continue
-        index = np.floor(np.float64(values[i]) * parts + 0.5)
-        if not 0 <= index < table.size or np.float32(index if parts == 1 else index / parts) != values[i]:
+    """False if the table lacks a value. Each stretch has no branch, so that it vectorises."""
+    scale, top, zero = np.float32(parts), np.float32(table.size - 1), np.float32(0)
+    indices = np.empty(2048, np.int32)
+    for start in range(0, values.size, indices.size):
+        own, row, unknown = values[start : start + indices.size], out[start:], np.int32(0)
+        for i in range(own.size):
+            index = np.floor(own[i] * scale + np.float32(0.5))
+            index = (index if index < top else top) if index > zero else zero
+            unknown |= np.int32((index / scale != own[i]) & (own[i] == own[i]))
+            indices[i] = np.int32(index)
+        if unknown:
             return False
-        out[i] = table[np.uint64(index)]
+        for i in range(own.size):
+            row[i] = table[np.uint32(indices[i])]
+        for i in range(own.size):
+            row[i] = row[i] if own[i] == own[i] else own[i]
     return True

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tiledclass.jit import kernel
 from tiledclass.learn.scaling import Scaling
 
 
@@ -38,12 +39,20 @@ class Classifier:
         raise NotImplementedError
 
 
+@kernel
 def leads(scores: np.ndarray) -> np.ndarray:
     """Half of each class's lead over the best of the others."""
-    second, best = np.minimum(scores[0], scores[1]), np.maximum(scores[0], scores[1])
-    for own in scores[2:]:
-        second, best = np.maximum(second, np.minimum(best, own)), np.maximum(best, own)
-    return (scores - np.where(scores == best, second, best)) / 2
+    out, second, best = np.empty(scores.shape), np.full(scores.shape[1], -np.inf), np.full(scores.shape[1], -np.inf)
+    for c in range(len(scores)):
+        own = scores[c]
+        for i in range(own.size):
+            lower, higher = (own[i], best[i]) if own[i] < best[i] else (best[i], own[i])
+            second[i], best[i] = lower if lower > second[i] else second[i], higher
+    for c in range(len(scores)):
+        own, row = scores[c], out[c]
+        for i in range(own.size):
+            row[i] = (own[i] - (second[i] if own[i] == best[i] else best[i])) / 2
+    return out
 
 
 def batches(count: int, rows: int) -> Iterator[slice]:
