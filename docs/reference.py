@@ -79,11 +79,11 @@ def section(heading, block, skip=()):
 def reference():
     parts = [OPENING] + [section(f"## {title}", block) for title, block in BLOCKS.items()]
     common = descriptions(PixelFeature)
-    shared = "\n".join(f"| `{name}` | {common[name]} |" for name in ("bands", "part", "statistics"))
+    shared = "\n".join(f"| `{name}` | {common[name]} |" for name in ("bands", "part", "statistics", "spacing"))
     parts.append(
         "## features\n\nEach entry is a kind's name, or a mapping with `kind`. A kind may appear more than once. "
         "`spectral` and `normalized_difference` are in the `spectral` part by default, and the rest in the `spatial`. "
-        "All take `part`, and all that are not for objects only take the other two:\n\n"
+        "All take `part`, and all that are not for objects only take the other three:\n\n"
         f"| key | meaning |\n|---|---|\n{shared}\n"
     )
     parts += [section(f"### {kind.model_fields['kind'].default}", kind, [*common, "kind"]) for kind in KINDS]
