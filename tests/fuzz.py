@@ -13,9 +13,14 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(
-    include=["tiledclass.recipe", "tiledclass.spec", "tiledclass.io", "tiledclass.model", "ruamel"]
-):
+# Numba cannot compile instrumented code.
+KERNELS = [
+    ".".join(path.with_suffix("").relative_to(Path(__file__).parents[1]).parts)
+    for path in Path(__file__).parents[1].glob("tiledclass/**/*.py")
+    if "numba" in (text := path.read_text(encoding="utf-8")) or "tiledclass.jit" in text
+]
+
+with atheris.instrument_imports(include=["tiledclass", "ruamel"], exclude=KERNELS):
     from tiledclass.io.grid import Grid
     from tiledclass.io.labels.reader import open_labels
     from tiledclass.io.settings import LabelSettings
