@@ -13,7 +13,7 @@ from sklearn.svm import SVC
 
 import tiledclass
 from tests.helpers import box, call, on_ground, told, write_raster, write_vector
-from tiledclass.accuracy.areas import adjusted_areas, area_weighted, by_map_class, weighted_hold_out
+from tiledclass.accuracy.areas import adjusted_areas, area_weighted, by_map_class, weighted_hold_out, weighted_reference
 from tiledclass.accuracy.intervals import Observations
 from tiledclass.io.labels.legend import build_legend
 
@@ -81,7 +81,11 @@ def test_a_hold_out_has_intervals_and_names_the_class_with_few_polygons(fields):
     (low, high), figure = metrics["area_weighted"]["interval"], metrics["area_weighted"]["overall_accuracy"]
     assert 0.4 < low < 0.8 and low < figure <= high and metrics["validation"]["interval"][0] < 0.8
     assert said.stdout.startswith(f"Overall accuracy {figure:.1%} (95% interval {low:.1%} to {high:.1%})")
-    assert "water (2)" in said.stderr and [row["reference_units"] for row in metrics["classes"]] == [4, 4, 2]
+    assert "class water (it has 2)" in said.stderr and [row["reference_units"] for row in metrics["classes"]] == [
+        4,
+        4,
+        2,
+    ]
     for text in (said.stdout, (fields.out / "report.html").read_text()):
         assert "few.gpkg, layer few, field cover; its names are numbered in alphabetical order: crop is 1" in text
 
@@ -92,6 +96,29 @@ def test_a_hold_out_is_weighted_to_the_maps_areas():
     sample = np.stack([np.repeat([0, 1, 2], [900, 50, 50]), np.full(1000, 80)])
     found = weighted_hold_out(np.arange(300) // 5, reference, np.stack([mapped, np.full(300, 80)]), sample)
     assert found.overall_accuracy == pytest.approx(0.95)
+
+
+@pytest.mark.parametrize(("wrong", "expected"), [(100, 0.5), (1, 100 / 101)])
+def test_labels_that_are_mapped_as_a_class_they_lack_are_errors_for_their_share(wrong, expected):
+    """Half of the map is class 1, of which no label was drawn."""
+    mapped = np.r_[[0] * 100, [1] * wrong]
+    units, reference = np.arange(len(mapped)), np.zeros_like(mapped)
+    sample = np.stack([np.repeat([0, 1], 500), np.full(1000, 80)])
+    for found in (
+        weighted_reference(Observations.of(units, reference, mapped, np.ones(len(units))), np.array([500, 500])),
+        weighted_hold_out(units, reference, np.stack([mapped, np.full(len(units), 80)]), sample),
+    ):
+        assert found.overall_accuracy == pytest.approx(expected) and found.interval[0] < 0.5 < found.interval[1]
+
+
+@pytest.mark.parametrize("wrong", [0, 1])
+def test_areas_stay_uncertain_when_a_sample_meets_few_errors(wrong):
+    mapped = np.repeat([0, 1, 2, 3], [101, 83, 17, 99])
+    reference = np.r_[[1] * wrong, mapped[wrong:]]
+    seen = Observations.of(np.arange(300), reference, mapped, np.ones(300))
+    found = adjusted_areas(LEGEND, seen, np.array([47_111, 39_107, 7_403, 47_009]), None)
+    # Of a kind of error that 300 points never meet, the map can still hold 1% (the rule of three).
+    assert all(0.01 < own.pixels_ci95 / 140_630 < 0.02 for own in found.classes)
 
 
 def test_assess_knows_its_training_labels_in_any_form_wherever_the_map_goes(fields):
@@ -143,6 +170,9 @@ def test_compare_says_which_differences_are_clear(fields):
     lines = call("compare", *recipes, "--output", fields.out).stdout.splitlines()
     assert lines[2].endswith("no clear difference") and lines[3].endswith("clearly worse")
     row = json.loads((fields.out / "compare.json").read_text())["recipes"][2]
+    low, high = fields.metrics(fields.out / "blind")["area_weighted"]["interval"]
+    assert (row["area_weighted_low"], row["area_weighted_high"]) == (low, high)
+    assert all(f"({low:.1%} to {high:.1%})" in text for text in (lines[3], (fields.out / "compare.html").read_text()))
     assert row["behind_low"] < 1 - row["overall_accuracy"] < row["behind_high"]
 
 

@@ -50,12 +50,27 @@ def area_weighted(estimator: Estimator, right: np.ndarray) -> AreaWeighted:
     return AreaWeighted(found.value, found.interval)
 
 
-def weighted_reference(seen: Observations, areas: np.ndarray) -> AreaWeighted | None:
-    """For labels that were not drawn at random. They say nothing of where the map shows a class that they lack."""
-    pixels = seen.pixels * np.isin(seen.mapped, seen.reference)
-    if not pixels.any():
+def _weighted_choice(
+    unit: np.ndarray, strata: np.ndarray, pixels: np.ndarray, shares: np.ndarray, classes: tuple[np.ndarray, np.ndarray]
+) -> AreaWeighted | None:
+    """For labels that people chose. `classes` are each row's reference and mapped class.
+
+    Where the map shows a class that the labels lack, they can only meet its errors. Those count for their share of the
+    labels, and not for all of that class, whose rest is unchecked.
+    """
+    reference, mapped = classes
+    lacking = ~np.isin(mapped, reference)
+    checked = shares[np.unique(strata[~lacking])].sum()
+    if not checked:
         return None
-    return area_weighted(Estimator(seen.unit, seen.mapped, pixels, areas.astype(float)), seen.reference == seen.mapped)
+    errors = np.bincount(strata, pixels * lacking, len(shares)) / pixels[~lacking].sum() * checked
+    counted = np.where(errors > 0, np.minimum(errors, shares), shares)
+    estimator = Estimator(unit, strata, pixels, np.r_[counted, (shares - counted).sum()])
+    return area_weighted(estimator, reference == mapped)
+
+
+def weighted_reference(seen: Observations, areas: np.ndarray) -> AreaWeighted | None:
+    return _weighted_choice(seen.unit, seen.mapped, seen.pixels, areas.astype(float), (seen.reference, seen.mapped))
 
 
 def weighted_hold_out(
@@ -66,10 +81,6 @@ def weighted_hold_out(
     People label as much of a rare class as of a common one, and mostly where it is clear. So each reference class is
     weighted to its share of the map, and then each mapped class and band of confidence to its own.
     """
-    told = np.isin(held[0], reference)  # of a class that was not held out, only strays are seen
-    unit, reference, held = unit[told], reference[told], held[:, told]
-    if not told.any():
-        return None
     classes = max(reference.max(), held[0].max(), map_sample[0].max(initial=0)) + 1
     edges = np.quantile(map_sample[1], CONFIDENCE_BANDS) if map_sample.size else np.empty(0)
     strata, of_map = (own[0] * (len(edges) + 1) + np.searchsorted(edges, own[1]) for own in (held, map_sample))
@@ -79,11 +90,11 @@ def weighted_hold_out(
         for band in np.flatnonzero(~own_seen) if own_seen.any() else ():
             nearest = np.flatnonzero(own_seen)[np.abs(np.flatnonzero(own_seen) - band).argmin()]
             own_shares[nearest], own_shares[band] = own_shares[nearest] + own_shares[band], 0
-    if not shares[seen].any():
+    if not shares.any():
         return None
     weights = (shares.sum(axis=1) / shares.sum() + 0.01) / np.maximum(np.bincount(reference, minlength=classes), 1)
-    estimator = Estimator(np.unique(unit, return_inverse=True)[1], strata, weights[reference], shares.ravel())
-    return area_weighted(estimator, reference == held[0])
+    units = np.unique(unit, return_inverse=True)[1]
+    return _weighted_choice(units, strata, weights[reference], shares.ravel(), (reference, held[0]))
 
 
 def adjusted_areas(

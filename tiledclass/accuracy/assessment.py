@@ -132,9 +132,11 @@ def note_few_units(legend: Sequence[MapClass], seen: Observations, areas: np.nda
     counts = seen.units_by_class(len(legend))
     if areas is not None and (unseen := areas * (counts == 0)).sum() > 0.01 * areas.sum():
         names = listing(entry.name for entry, area in zip(legend, unseen, strict=True) if area)
-        warn(f"{unseen.sum() / areas.sum():.0%} of the map is {names}, which no label checks. Label some of it.")
+        warn(f"{unseen.sum() / areas.sum():.0%} of the map is {names}, which the labels lack. Label some of it.")
     if few := [
-        f"{entry.name} ({count})" for entry, count in zip(legend, counts, strict=True) if 0 < count < ENOUGH_UNITS
+        f"class {entry.name} (it has {count})"
+        for entry, count in zip(legend, counts, strict=True)
+        if 0 < count < ENOUGH_UNITS
     ]:
         warn(
             f"There are too few separate polygons, plots or points to tell the accuracy of {listing(few)}. "

@@ -75,6 +75,11 @@ class Estimator:
         alone = np.square(self.shares[self.units == 1] / 2).sum()
         return float(np.square(self.deviations(values)).sum() + alone) * (1 - self.covered)
 
+    def _unmet(self, chosen: np.ndarray) -> float:
+        """Strata that are all but pure in the sample may not be so on the map: allow for one odd point in each."""
+        odd = np.minimum(*(np.bincount(self.strata, own, len(self.sizes)) for own in (chosen, ~chosen))).sum()
+        return float(np.square(self.shares / np.maximum(self.units, 1)).sum()) if odd < ENOUGH_UNITS else 0
+
     def share(self, chosen: np.ndarray, among: np.ndarray | None = None) -> Estimate:
         """The share of the map that the `chosen` rows stand for, or their share of what `among` stands for."""
         rows = np.ones(len(chosen), bool) if among is None else among
@@ -83,7 +88,9 @@ class Estimator:
         weights = np.bincount(self.unit, self.weights * rows)
         low, high = _interval(value, variance, weights[weights > 0], self.covered)
         rare = min(np.count_nonzero(chosen & rows), np.count_nonzero(~chosen & rows)) < 5
-        half_width = max(value - low, high - value) if self.plots or rare or not variance else Z95 * variance**0.5
+        half_width = Z95 * (variance + self._unmet(chosen & rows) / self.mean(rows) ** 2) ** 0.5
+        if self.plots or rare:
+            half_width = max(value - low, high - value)
         unseen = self.unseen * (among is None)
         return Estimate(value, variance, (low * (1 - unseen), high * (1 - unseen) + unseen), half_width)
 

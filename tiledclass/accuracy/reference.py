@@ -62,9 +62,9 @@ def match_reference(legend: Sequence[MapClass], reference: Labels) -> tuple[list
     """The legend followed by the classes that only the reference has, and each reference value's index in it."""
     found = [find_class(legend, value) for value in reference.values]
     if all(index is None for index in found):
+        own = listing(e.name if e.name == str(e.code) else f"{e.code} {e.name}" for e in legend)
         raise InputError(
-            f"The classes of {reference.path} ({listing(reference.values)}) match none of the map's "
-            f"({listing(f'{entry.code} {entry.name}' for entry in legend)}). "
+            f"The classes of {reference.path} ({listing(reference.values)}) match none of the map's ({own}). "
             "Choose the field that holds the same names or codes."
         )
     extended = list(legend)
@@ -196,7 +196,9 @@ def _describe(reference: Reference, tally: Tally, pixels: int) -> tuple[AgainstR
     # A small reference could lie wholly within the training labels, and still meet few of the known pixels.
     if known and (tally.overlapping >= 3 or len(known.pixels) * pixels >= 5 * known.labelled):
         share = min(tally.overlapping / len(known.pixels) * known.labelled / pixels, 1)
-    if share:
+    if share and share < 0.05:  # as a random sample has by chance
+        description += f" About {max(share, 0.01):.0%} of them are training labels of this map."
+    elif share:
         caveat = (
             f"About {share:.0%} of the pixels of {Path(path).name} are training labels of this map, "
             "so the figures are optimistic. Use other labels, or the hold-out accuracy in the run's report."

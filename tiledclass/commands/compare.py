@@ -70,8 +70,12 @@ def compare_recipes(
                     figures.kappa,
                     figures.macro_f1,
                     round(seconds, 3),
-                    whole.overall_accuracy if (whole := metrics.assessment.area_weighted) else None,
                 )
+                if whole := metrics.assessment.area_weighted:
+                    low, high = whole.interval
+                    row = replace(
+                        row, area_weighted=whole.overall_accuracy, area_weighted_low=low, area_weighted_high=high
+                    )
                 runs.append((row, metrics, _picture(plan.folder, figures.classes)))
             best = max(runs, key=lambda run: run[1].assessment.shown.overall_accuracy or 0)[1]
             runs = [

@@ -108,6 +108,8 @@ class RecipeResult:
     macro_f1: float | None
     seconds: float
     area_weighted: float | None = None
+    area_weighted_low: float | None = None  # its 95% interval
+    area_weighted_high: float | None = None
     best: bool = False
     behind_low: float | None = None  # the 95% interval of its lag behind the most accurate recipe
     behind_high: float | None = None

@@ -25,6 +25,7 @@ def _render(template: str, **values: Any) -> str:
             text.interval,
             text.explain_headline,
             text.lag,
+            text.map_accuracy,
             duration,
         )
     }

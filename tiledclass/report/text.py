@@ -51,6 +51,12 @@ def explain_headline(assessment: Assessment) -> str:
     return f"That is weighted to the map's areas. Counting every labelled pixel alike gives {plain}, {others}."
 
 
+def map_accuracy(run: RecipeResult) -> str:
+    if run.area_weighted_low is None or run.area_weighted_high is None:
+        return "-"
+    return f"{percent(run.area_weighted)} ({interval((run.area_weighted_low, run.area_weighted_high))})"
+
+
 def lag(run: RecipeResult) -> str:
     if run.behind_low is None or run.behind_high is None:
         return "the best" if run.best else "too few labels to tell"
@@ -101,7 +107,7 @@ def comparison_text(runs: Sequence[RecipeResult]) -> str:
     rows = [
         [
             run.recipe,
-            percent(run.area_weighted),
+            map_accuracy(run),
             percent(run.overall_accuracy),
             decimal(run.kappa),
             decimal(run.macro_f1),
@@ -111,7 +117,15 @@ def comparison_text(runs: Sequence[RecipeResult]) -> str:
         for run in runs
     ]
     return table(
-        ["recipe", "of the map", "of the labels", "kappa", "macro F1", "time", "behind the best (95% interval)"],
+        [
+            "recipe",
+            "of the map (95% interval)",
+            "of the labels",
+            "kappa",
+            "macro F1",
+            "time",
+            "behind the best (95% interval)",
+        ],
         rows,
         left=(0, 6),
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tiledclass
-from tests.helpers import told, write_raster
+from tests.helpers import SAMPLE, read_raster, told, write_raster
 from tiledclass.errors import InputError
 
 
@@ -29,6 +29,12 @@ def test_fill_in_one_band_is_named_and_saturation_and_flags_are_not(fields):
     bright[:, :10, :10], bright[2] = 255, bright[2] // 200 * 255
     write_raster(fields.scene, bright)
     assert not told(fields.run(until="features"), "nodata")
+
+
+def test_the_saturated_roofs_of_the_sample_are_not_fill(tmp_path):
+    assert (read_raster(SAMPLE / "scene.tif")[0] == 255).sum() == 43
+    keys = {"scene": SAMPLE / "scene.tif", "features": ["spectral"], "output": tmp_path, "until": "features"}
+    assert not told(tiledclass.run(**keys), "nodata")
 
 
 def test_nodata_for_one_file_leaves_a_dems_own_and_travels_with_the_model(fields):

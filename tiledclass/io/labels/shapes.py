@@ -23,8 +23,8 @@ def place(path: str, geometries: np.ndarray, crs: str | None, grid: Grid) -> tup
         crs = None  # GeoJSON claims degrees whenever it names no CRS
     located = (grid.whole or grid).located
     if bool(crs) != bool(grid.world_crs) and located:
-        lacking = "The scene" if crs else path
-        warn(f"{lacking} has no coordinate system, so {path} is taken to be in the scene's own coordinates.")
+        lacking, labels = ("The scene", path) if crs else (path, "it")
+        warn(f"{lacking} has no coordinate system, so {labels} is taken to be in the scene's own coordinates.")
     # QGIS draws an image without georeferencing below the x axis.
     flip = -1 if not located and len(bounds) and bounds[:, 1].min() < 0 and np.median(bounds[:, 3]) <= 0 else 1
 

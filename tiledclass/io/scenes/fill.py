@@ -91,5 +91,9 @@ def _stands_apart(sample: np.ndarray, value: float) -> bool:
     if len(np.unique(others[:: len(others) // 5000 + 1])) < 16:  # a band of flags
         return False
     low, high = np.percentile(others, [2, 98])
+    # A sensor saturates at the end of a long, thin tail, which holds about as many pixels as its end does.
+    tail = np.mean((others < value) & (others > value - (value - high) / 4))
+    if value in (255, 65535) and tail > np.mean(sample == value) / 2:
+        return False
     near = np.count_nonzero(np.abs(others - value) <= max(0.05 * (high - low), 1.5 * (high - low > 20)))
     return bool(not low <= value <= high and near <= 2e-5 * len(others))
