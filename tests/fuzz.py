@@ -12,26 +12,25 @@ from contextlib import suppress
 from pathlib import Path
 
 import atheris
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
 
 # Numba cannot compile instrumented code.
 KERNELS = [
-    ".".join(path.with_suffix("").relative_to(Path(__file__).parents[1]).parts)
-    for path in Path(__file__).parents[1].glob("tiledclass/**/*.py")
+    ".".join(path.with_suffix("").relative_to(ROOT).parts)
+    for path in ROOT.glob("tiledclass/**/*.py")
     if "numba" in (text := path.read_text(encoding="utf-8")) or "tiledclass.jit" in text
 ]
 
 with atheris.instrument_imports(include=["tiledclass", "ruamel"], exclude=KERNELS):
+    from tiledclass import InputError
     from tiledclass.io.grid import Grid
     from tiledclass.io.labels.reader import open_labels
     from tiledclass.io.settings import LabelSettings
     from tiledclass.io.stores.archive import load_archive, save_archive
     from tiledclass.model import load_model, map_maker
     from tiledclass.recipe.loading import load_recipe
-
-import numpy as np
-
-from tests.helpers import ROOT
-from tiledclass import InputError
 
 FOLDER = Path(tempfile.mkdtemp(prefix="tiledclass-fuzz-"))
 MODELS = sorted((ROOT / "tests/released").glob("*/*/model.npz"))
