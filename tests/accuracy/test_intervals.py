@@ -81,11 +81,8 @@ def test_a_hold_out_has_intervals_and_names_the_class_with_few_polygons(fields):
     (low, high), figure = metrics["area_weighted"]["interval"], metrics["area_weighted"]["overall_accuracy"]
     assert 0.4 < low < 0.8 and low < figure <= high and metrics["validation"]["interval"][0] < 0.8
     assert said.stdout.startswith(f"Overall accuracy {figure:.1%} (95% interval {low:.1%} to {high:.1%})")
-    assert "class water (it has 2)" in said.stderr and [row["reference_units"] for row in metrics["classes"]] == [
-        4,
-        4,
-        2,
-    ]
+    assert "class water (it has 2)" in said.stderr
+    assert [row["reference_units"] for row in metrics["classes"]] == [4, 4, 2]
     for text in (said.stdout, (fields.out / "report.html").read_text()):
         assert "few.gpkg, layer few, field cover; its names are numbered in alphabetical order: crop is 1" in text
 

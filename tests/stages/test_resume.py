@@ -116,9 +116,13 @@ def start(recipe, out):
 def test_a_run_killed_at_any_moment_resumes_to_the_same_map(longer, tmp_path, pytestconfig):
     _, recipe, expected, seconds = longer
     rng, partial = random.Random(0), 0
-    for kill in range(kills := pytestconfig.getoption("--kills")):
+    kills = pytestconfig.getoption("--kills")
+    for kill in range(kills + 1):
         process = start(recipe, out := tmp_path / str(kill))
-        time.sleep(seconds * (kill + rng.random()) / kills)  # one moment in each equal share of the run
+        if kill < kills:
+            time.sleep(seconds * (kill + rng.random()) / kills)  # one moment in each equal share of the run
+        else:  # those can all miss the tiles, if the machine's load has changed since the run was timed
+            wait_for(lambda out=out: finished(out, "features"))
         process.kill()
         process.wait()
         assert not (out / "classes.tif").exists() or (out / "classes.tif").read_bytes() == expected
