@@ -4,6 +4,8 @@ import argparse
 import logging
 from pathlib import Path
 
+import products
+
 import accuracy
 import commands
 import default_map
@@ -12,6 +14,7 @@ from common import DATA, hardware, scratch
 
 SPEED = [kernels.texture, kernels.median, kernels.prediction, commands.start, commands.chain, commands.mean_shift]
 SCALE = [commands.default, commands.full, commands.workers, commands.overhead, commands.objects, commands.polygons]
+SCALE += [products.delivered]
 ACCURACY = [
     accuracy.accuracy,
     default_map.parts,
@@ -20,6 +23,7 @@ ACCURACY = [
     default_map.coarse,
     default_map.naip,
     default_map.buildings,
+    products.pan,
     accuracy.papers,
     accuracy.object_papers,
     accuracy.statlog,

@@ -5,7 +5,7 @@ from typing import Literal, get_args, get_origin
 
 from tiledclass.features import KINDS
 from tiledclass.features.base import PixelFeature
-from tiledclass.io.settings import ClassStyle, LabelSettings, SceneSettings, ValidationSettings
+from tiledclass.io.settings import ClassStyle, Exclude, LabelSettings, SceneSettings, ValidationSettings
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.maps.smoothing import Smoothing
 from tiledclass.maps.veto import Veto
@@ -19,6 +19,7 @@ from tiledclass.tiling.settings import Compute, JobQueue
 BLOCKS = {
     "top level": Recipe,
     "scene": SceneSettings,
+    "scene.exclude": Exclude,
     "labels": LabelSettings,
     "training": TrainingScene,
     "validation": ValidationSettings,

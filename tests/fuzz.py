@@ -26,7 +26,7 @@ KERNELS = [
 with atheris.instrument_imports(include=["tiledclass", "ruamel"], exclude=KERNELS):
     from tiledclass import InputError
     from tiledclass.io.grid import Grid
-    from tiledclass.io.labels.reader import open_labels
+    from tiledclass.io.labels.opening import open_labels
     from tiledclass.io.settings import LabelSettings
     from tiledclass.io.stores.archive import load_archive, save_archive
     from tiledclass.model import load_model, map_maker

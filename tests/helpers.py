@@ -18,7 +18,7 @@ import tiledclass
 import tiledclass.io.gdal
 from tiledclass.cli import execute
 from tiledclass.features.stack import FeatureStack
-from tiledclass.io.labels.reader import open_labels
+from tiledclass.io.labels.opening import open_labels
 from tiledclass.io.settings import LabelSettings
 
 ROOT = Path(__file__).parent.parent

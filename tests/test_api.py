@@ -53,7 +53,7 @@ def test_arrays_go_wherever_paths_do_or_get_a_remedy(fields):
     tiledclass.run(fields.keys(scene=array))
     assert (fields.map() == fields.truth).mean() > 0.95
     with pytest.raises(tiledclass.InputError, match="Give a DataArray"):
-        tiledclass.open_scene(array.to_dataset("band"))
+        tiledclass.open_scene(array.expand_dims(time=2))
     for scenes in (array, [tiledclass.open_scene(fields.scene)], []):
         with pytest.raises(tiledclass.InputError, match="use predict"):
             tiledclass.predict_batch(fields.out, scenes, fields.folder / "maps")

@@ -13,7 +13,7 @@ from tiledclass.commands.predict import predict_scenes
 from tiledclass.errors import InputError, collect_warnings
 from tiledclass.io.labels.legend import map_type
 from tiledclass.io.labels.map_tags import map_tags
-from tiledclass.io.scenes import scene as scenes
+from tiledclass.io.scenes import opening
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.settings import SceneSettings, ValidationSettings
 from tiledclass.io.stores.data_arrays import TemporaryFolder, as_path, lazy_array
@@ -40,10 +40,13 @@ PathLike = str | Path
 def _block(source: Any, scratch: TemporaryFolder) -> dict[str, Any]:
     """A scene or labels, in whatever form, as the recipe's mapping."""
     if isinstance(source, Scene):
-        return source.settings.model_dump(exclude_none=True)
+        return source.settings.model_dump(exclude_defaults=True)
     is_keys = isinstance(source, Mapping) and not hasattr(source, "dims")  # an xarray Dataset is a mapping too
     block = dict(source) if is_keys else {"path": source}
-    return block | ({"path": as_path(block["path"], scratch)} if "path" in block else {})
+    for key in {"path", "mask", "area"} & set(block):
+        many = isinstance(block[key], list | tuple)
+        block[key] = [as_path(own, scratch) for own in block[key]] if many else as_path(block[key], scratch)
+    return block
 
 
 def _model(model: Model | PathLike) -> Model:
@@ -51,14 +54,14 @@ def _model(model: Model | PathLike) -> Model:
 
 
 def open_scene(source: Any, **keys: Any) -> Scene:
-    """Open a file, product folder, list of band files or rioxarray DataArray. `keys` are those of `scene`.
+    """Open a file, product folder, list of band files or xarray DataArray or Dataset. `keys` are those of `scene`.
 
     The result has `names` (its bands), and goes wherever a scene is asked for. A DataArray is copied to a
     temporary file.
     """
     scratch = TemporaryFolder()
     settings = validate(SceneSettings, _block(source, scratch) | keys, prefix=["scene"])
-    return replace(scenes.open_scene(settings), owner=(scratch, source if isinstance(source, Scene) else None))
+    return replace(opening.open_scene(settings), owner=(scratch, source if isinstance(source, Scene) else None))
 
 
 def feature_cube(
@@ -97,7 +100,7 @@ def predict(model: Model | PathLike, scene: Any, *, compute: Mapping[str, Any] |
     model, scratch = _model(model), TemporaryFolder()
     own, reading = model.settings, validate(SceneSettings, _block(scene, scratch), prefix=["scene"])
     with collect_warnings():
-        opened = open_like(reading, own.stack.bands, own.origin)
+        opened = open_like(reading, own.stack, own.origin)
         settings = validate(Compute, compute or {}, prefix=["compute"])
         with working_in(OutputFolder(scratch.path), settings, opened.files) as job:
             found = survey_new_scene(job, opened, own)

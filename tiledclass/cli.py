@@ -41,10 +41,13 @@ RecipePath = Annotated[
     str | None, Argument(metavar="RECIPE", help="A YAML recipe. Not needed with --scene and --labels.")
 ]
 Scenes = Annotated[
-    list[str] | None, Option("--scene", metavar="PATH", help="Image, product folder or zip. Repeat for band files.")
+    list[str] | None,
+    Option("--scene", metavar="PATH", help="Image, or product folder, zip or tar. Repeat for bands or parts."),
 ]
-LabelPath = Annotated[str | None, Option(metavar="PATH", help="Polygons, points or a class raster to learn from.")]
-Validation = Annotated[str | None, Option(metavar="PATH", help="Labels to measure accuracy on.")]
+LabelPath = Annotated[
+    list[str] | None, Option(metavar="PATH", help="Polygons, points or a class raster to learn from. Repeatable.")
+]
+Validation = Annotated[list[str] | None, Option(metavar="PATH", help="Labels to measure accuracy on. Repeatable.")]
 Output = Annotated[str | None, Option("--output", "-o", metavar="DIR", help="Folder for the results.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use on this machine. Default: all.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Address or scheduler file of a Dask cluster.")]
@@ -70,7 +73,7 @@ def _load(recipe: str | None, overrides: dict[str, Any]) -> "tuple[Recipe, Recip
 
     if recipe is None and not any(key.startswith("scene") for key in overrides):
         raise InputError("Give a recipe, or --scene and --labels. `tiledclass init SCENE LABELS` writes a recipe.")
-    if recipe and recipe.lower().endswith((".tif", ".tiff", ".jp2", ".zip", ".dim")):
+    if recipe and recipe.lower().endswith((".tif", ".tiff", ".jp2", ".zip", ".tar", ".safe", ".dim")):
         raise InputError(f"{recipe} is a scene and not a recipe. Give it as --scene, with --labels.")
     return load_recipe(recipe, overrides)
 
@@ -130,7 +133,9 @@ def demo(folder: Annotated[str, Argument(metavar="DIR", help="Where to put it.")
 
 @app.command()
 def init(
-    scene: Annotated[list[str], Argument(metavar="SCENE", help="Image, product folder or zip, or its band files.")],
+    scene: Annotated[
+        list[str], Argument(metavar="SCENE", help="Image, product folder, zip or tar, or its bands or parts.")
+    ],
     labels: Annotated[str, Argument(metavar="LABELS", help="Polygons, points or a class raster.")],
     field: Annotated[str | None, Option(metavar="NAME", help="The labels' field that holds the class.")] = None,
     settings: Settings = None,

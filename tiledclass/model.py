@@ -14,6 +14,8 @@ from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.files import content_digest, fingerprint, require
 from tiledclass.io.labels.legend import MapClass
 from tiledclass.io.labels.map_tags import TrainingPixels
+from tiledclass.io.scenes.description import Units
+from tiledclass.io.settings import Exclude
 from tiledclass.io.stores.archive import DAMAGE, Archive, TooLarge, load_archive, save_archive
 from tiledclass.learn.classifier import Classifier, arrays_under
 from tiledclass.learn.scaling import Scaling
@@ -40,6 +42,11 @@ class TrainingBands(Spec):
     pixel_size: float | None = None  # metres
     nodata: float | dict[str, float] | None = None  # as the recipe gave it, for scenes that declare none
     nodata_in: Literal["any", "all"] | None = None
+    sensor: str | None = None
+    sensor_numbers: list[str | None] = []  # such as b8a; this and `units` have an entry for each band, or none
+    units: list[Units | None] = []
+    pansharpen: bool = False
+    exclude: list[Exclude] = []  # by bands of the scene itself, which others of its kind have too
 
 
 class ModelSettings(Spec):
@@ -163,6 +170,7 @@ def _is_consistent(model: Model) -> bool:
         and len(model.classifier.scaling.scale) == width
         and codes == sorted(set(codes))
         and len(settings.origin.numbers) == len(settings.origin.own_names) == len(set(settings.stack.bands)) == bands
+        and {len(settings.origin.units), len(settings.origin.sensor_numbers)} <= {0, bands}
         and all(rule.label < len(codes) and rule.column < width for rule in settings.rules)
         and not (
             settings.segmentation and (settings.smoothing.kind != "none" or settings.context or settings.spacing > 1)

@@ -4,7 +4,7 @@ from tiledclass.errors import InputError
 
 __version__ = "1.0.0"
 
-MODEL_FORMAT = 2  # adds spacings, edge smoothing, the context SVM and averaged SVMs to 1
+MODEL_FORMAT = 2  # adds spacings, edge smoothing, the context SVM, averaged SVMs, and the sensor and its units to 1
 STORE_FORMAT = 1
 METRICS_FORMAT = 1
 RECIPE_FORMAT = 1

@@ -13,7 +13,7 @@ from tiledclass.accuracy.detection import Detection
 from tiledclass.accuracy.intervals import ENOUGH_UNITS, Estimator, Interval, Observations, plain_estimator
 from tiledclass.accuracy.splits import Split
 from tiledclass.errors import listing, warn
-from tiledclass.io.labels.legend import MapClass, find_class
+from tiledclass.io.labels.legend import MapClass, find_class, find_classes
 from tiledclass.io.labels.reader import Labels
 
 
@@ -53,23 +53,22 @@ class Reading:
     numbering: str
 
     @classmethod
-    def of(
-        cls, role: str, labels: Labels, legend: Sequence[MapClass], by: Sequence[str] = ("value", "name", "code")
-    ) -> "Reading":
-        found = [(value, legend[i]) for value in labels.values if (i := find_class(legend, value, by)) is not None]
+    def of(cls, role: str, labels: Labels, legend: Sequence[MapClass]) -> list["Reading"]:
+        """One for each file."""
+        indices = find_classes(legend, labels.values, labels.names)[0]
+        if role == "training":
+            indices = [find_class(legend, value, ["value"]) for value in labels.values]
+        found = [(value, legend[i]) for value, i in zip(labels.values, indices, strict=True) if i is not None]
+        pairs = listing((f"{v} is {e.code}" + (f" ({e.name})" if e.name != str(v) else "") for v, e in found), 30)
+        numbering = f"on the map, {pairs}"
         if all(value == entry.code and entry.name == str(value) for value, entry in found):
             numbering = "its values are the map's codes"
-        else:
-            pairs = listing(
-                (
-                    f"{value} is {entry.code}" + (f" ({entry.name})" if entry.name != str(value) else "")
-                    for value, entry in found
-                ),
-                30,
-            )
-            texts = role == "training" and any(isinstance(value, str) for value, _ in found)
-            numbering = f"its names are numbered in alphabetical order: {pairs}" if texts else f"on the map, {pairs}"
-        return cls(role, labels.path, labels.class_field, labels.layers, numbering)
+        elif role == "training" and labels.codes and all(labels.codes.get(v, e.code) == e.code for v, e in found):
+            numbering = f"the map's codes are those of its field {labels.code_field}: {pairs}"
+        elif role == "training" and any(isinstance(value, str) for value, _ in found):
+            numbering = f"its names are numbered in alphabetical order: {pairs}"
+            numbering += f". To keep its own numbers, set labels.codes to {labels.code_field}" * bool(labels.code_field)
+        return [cls(role, own.path, own.field, own.layers, numbering) for own in labels.origins]
 
     def __str__(self) -> str:
         layers = f", layer{'s' * (len(self.layers) > 1)} {listing(self.layers)}" if self.layers else ""

@@ -15,7 +15,7 @@ from tiledclass.accuracy.detection import detection
 from tiledclass.accuracy.intervals import Observations, plain_estimator
 from tiledclass.errors import InputError, listing, warn
 from tiledclass.io.grid import Grid
-from tiledclass.io.labels.legend import MapClass, find_class
+from tiledclass.io.labels.legend import MapClass, find_classes
 from tiledclass.io.labels.map_tags import TrainingPixels
 from tiledclass.io.labels.reader import Labels
 from tiledclass.io.labels.shapes import UNLABELLED
@@ -60,7 +60,13 @@ class Tally(NamedTuple):
 
 def match_reference(legend: Sequence[MapClass], reference: Labels) -> tuple[list[MapClass], np.ndarray]:
     """The legend followed by the classes that only the reference has, and each reference value's index in it."""
-    found = [find_class(legend, value) for value in reference.values]
+    found, by_number = find_classes(legend, reference.values, reference.names)
+    if by_number:
+        pairs = listing(f"{entry.label_code} is {entry.name}" for entry in legend if entry.label_code is not None)
+        warn(
+            f"The numbers in {reference.path} are taken to be those of the training labels ({pairs}), and not the "
+            "map's codes. To give the map the same numbers, train with labels.codes."
+        )
     if all(index is None for index in found):
         own = listing(e.name if e.name == str(e.code) else f"{e.code} {e.name}" for e in legend)
         raise InputError(
@@ -71,8 +77,11 @@ def match_reference(legend: Sequence[MapClass], reference: Labels) -> tuple[list
     for position, value in enumerate(reference.values):
         if found[position] is None:
             found[position] = len(extended)
-            code = value if isinstance(value, int) else max(entry.code for entry in extended) + 1
-            extended.append(MapClass(code=code, name=str(value), color="#ffffff", value=value))
+            taken = [entry.code for entry in extended]
+            code = value if isinstance(value, int) and value not in taken else max(taken) + 1
+            extended.append(
+                MapClass(code=code, name=reference.names.get(value, str(value)), color="#ffffff", value=value)
+            )
     if unknown := extended[len(legend) :]:
         warn(
             f"{reference.path} has classes that the map lacks ({listing(e.name for e in unknown)}); "
@@ -164,7 +173,7 @@ def assess_map(
     return Assessment(
         plain,
         validation,
-        [Reading.of("reference", reference.labels, legend)],
+        Reading.of("reference", reference.labels, legend),
         seen,
         plain_estimator(seen, covered).share(right).interval,
         None if of_training else whole,

@@ -33,12 +33,20 @@ def check_recipe(recipe: Recipe, source: RecipeSource) -> str:
         drawn = read_labels(job, plan, scenes)
         classifier = drawn.classifier
         labels = [
-            ("labels", own.path + (f", field {own.class_field}" if own.class_field else "")) for own in plan.labels
+            ("labels", own.path + (f", field {own.field}" if own.field else ""))
+            for each in plan.labels
+            for own in each.origins
         ]
         validation = [("validation", _validation(plan, drawn))]
         rows = [[row.name, row.code, f"{row.pixels:,}", f"{row.samples:,}"] for row in drawn.summary.classes]
         parts = [table(["class", "code", "labelled pixels", "samples"], rows)]
-    facts = _scene_facts(plan) + labels + _method_facts(plan, classifier) + validation
+    facts = (
+        _scene_facts(plan)
+        + [("", note) for note in scenes.notes]
+        + labels
+        + _method_facts(plan, classifier)
+        + validation
+    )
     facts += _work_facts(plan, scenes.scenes[0].tiling, cores) + [("batch", f"{len(batch)} scenes")] * bool(batch)
     parts.insert(0, "\n".join(f"{name:<11}{text}" for name, text in facts))
     if recipe.compute.cluster:

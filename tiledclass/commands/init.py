@@ -2,11 +2,14 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from tiledclass.errors import collect_warnings, listing
+from tiledclass.errors import InputError, collect_warnings, listing, warn
+from tiledclass.io.labels.class_fields import SeveralFields
 from tiledclass.io.scenes.band_names import is_numbered
-from tiledclass.plan.plan import make_plan
+from tiledclass.io.scenes.opening import cloud_setting
+from tiledclass.plan.plan import Plan, make_plan
 from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
 from tiledclass.recipe.yaml_text import format_value
@@ -40,20 +43,41 @@ def _keys(values: dict[str, object], skip: Sequence[str]) -> list[str]:
     return [f"  {key}: {format_value(value)}" for key, value in values.items() if key not in skip]
 
 
+def _paths(paths: Sequence[str]) -> str:
+    return format_value(_path(paths[0]) if len(paths) == 1 else [_path(path) for path in paths])
+
+
+def _plan(recipe: Recipe, **labels: object) -> Plan:
+    changes = {"compute": recipe.compute.model_copy(update={"store_cube": False})}
+    own = recipe.labels and recipe.labels.model_copy(update=labels)
+    return make_plan(recipe.model_copy(update={**changes, "labels": own}), RecipeSource())
+
+
+@collect_warnings()
 def starter_recipe(recipe: Recipe) -> str:
-    with collect_warnings():
-        plan = make_plan(
-            recipe.model_copy(update={"compute": recipe.compute.model_copy(update={"store_cube": False})}),
-            RecipeSource(),
-        )
-    scene, labels, paths = plan.scenes[0], plan.labels[0], [_path(path) for path in recipe.scene.path]
+    offered = None
+    try:
+        plan = _plan(recipe)
+    except SeveralFields as doubt:
+        offered = listing(f"{name} ({count} classes)" for name, count in doubt.classes.items())
+        # Of those with the fewest classes, the last: names tend to follow their numbers.
+        plan = _plan(recipe, field=min(reversed(doubt.classes), key=doubt.classes.__getitem__))
+        warn(f"Several fields could hold the class: {offered}. Check labels.field in the recipe.")
+    scene, labels = plan.scenes[0], plan.labels[0]
+    if labels.code_field and not plan.label_settings.codes:
+        with suppress(InputError):  # some of several files may lack the field
+            plan = _plan(plan.recipe, codes=labels.code_field)
+    clouds = [band for band in scene.available if band.facts.clouds and not recipe.scene.exclude]
     unnamed = any(map(is_numbered, scene.names))
     lines = [
         "# Save this in the current folder, then: tiledclass run recipe.yaml",
         "scene:",
-        f"  path: {format_value(paths[0] if len(paths) == 1 else paths)}"
-        + _comment(f"{scene.grid.width} x {scene.grid.height} pixels"),
+        f"  path: {_paths(recipe.scene.path)}" + _comment(f"{scene.grid.width} x {scene.grid.height} pixels"),
         *_keys(recipe.scene.model_dump(exclude_defaults=True), ("path", "bands")),
+        *(
+            f"  exclude: {cloud_setting(band)}" + _comment("Clouds and their shadows. Delete to map them too.")
+            for band in clouds[:1]
+        ),
         "  bands:"
         + _comment(
             ("The file does not name them all: rename them (red, nir, ...) if you know. " if unnamed else "")
@@ -61,9 +85,9 @@ def starter_recipe(recipe: Recipe) -> str:
         ),
         *(f"    {format_value(band.name)}: {band.number}" for band in scene.bands),
         "labels:",
-        f"  path: {format_value(_path(labels.path))}",
+        f"  path: {_paths(plan.label_settings.path)}",
         *(
-            [f"  field: {format_value(labels.class_field)}" + _comment(f"of: {listing(labels.fields, 40)}")]
+            [f"  field: {format_value(labels.class_field)}" + _comment(f"of: {offered or listing(labels.fields, 40)}")]
             if labels.class_field
             else []
         ),

@@ -108,7 +108,7 @@ def map_scenes(
 @collect_warnings()
 def _map_scene(batch: Job, file: ModelFile, settings: SceneSettings, folder: OutputFolder) -> Metrics:
     model, store = file.load().settings, bool(batch.compute.store_cube)
-    scene = open_like(settings, model.stack.bands, model.origin)
+    scene = open_like(settings, model.stack, model.origin)
     folder = replace(folder, inputs=[*folder.inputs, *scene.files])
     folder.check(output_names(model.segmentation, store))
     if store:

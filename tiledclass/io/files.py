@@ -1,9 +1,11 @@
 """Plain files: text as people save it, whole-or-nothing writes, and fingerprints."""
 
 import codecs
+import glob
 import hashlib
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from tiledclass.errors import InputError, suggest, warn
+from tiledclass.spec import is_address
 from tiledclass.version import RESULTS
 
 PARTIAL = ".partial-"  # begins the name of a file that is still being written
@@ -27,6 +30,15 @@ def require(path: str | Path, what: str) -> Path:
     except OSError:
         beside = []
     raise InputError(f"The {what} {path} does not exist. {suggest(path.name, beside) if beside else 'Check the path.'}")
+
+
+def expand(pattern: str) -> list[str]:
+    """The matches of a glob; a name that exists is never a pattern."""
+    if os.path.exists(pattern) or is_address(pattern) or not re.search(r"[*?[]", pattern):  # noqa: PTH110
+        return [pattern]
+    if matches := sorted(glob.glob(pattern, recursive=True)):  # noqa: PTH207
+        return matches
+    raise InputError(f"No file matches {pattern}. Check the pattern.")
 
 
 def read_text(path: str | Path, what: str, limit: int, encoding: str | None = None) -> str:

@@ -2,13 +2,14 @@
 
 import os
 import re
+import tarfile
 import threading
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -27,6 +28,7 @@ CACHE_BYTES = 160 * 2**20
 OPEN_FILES = 64  # idle ones, in each process
 # Drivers that read nothing but the files they list. Others, such as VRT, may draw on anything.
 _DIRECT = {"GTiff", "PNG", "JPEG", "JP2OpenJPEG", "ENVI", "EHdr", "HFA", "NITF", "DIMAP", "TIL", "netCDF"}
+_ARCHIVED = re.compile("/vsi(zip|tar)/")
 
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # a scene needs no georeferencing
 _idle: list[tuple["Raster", Any]] = []  # open datasets that no thread is reading, the latest last
@@ -36,7 +38,10 @@ _idle_lock = threading.Lock()
 def environment() -> Any:
     # GDAL's one-pass PNG reader returns garbage, and no error, for a truncated file.
     return rasterio.Env(
-        GDAL_CACHEMAX=CACHE_BYTES, GDAL_PNG_WHOLE_IMAGE_OPTIM="NO", GDAL_ERROR_ON_LIBJPEG_WARNING="TRUE"
+        GDAL_CACHEMAX=CACHE_BYTES,
+        GDAL_PNG_WHOLE_IMAGE_OPTIM="NO",
+        GDAL_ERROR_ON_LIBJPEG_WARNING="TRUE",
+        CPL_VSIL_GZIP_WRITE_PROPERTIES="NO",  # or it leaves a file beside the user's archive
     )
 
 
@@ -49,11 +54,41 @@ def cause(error: BaseException) -> str:
 def open_raster(path: str) -> Any:
     try:
         with environment():
-            return rasterio.open(path)
+            return rasterio.open(_by_position(path) if path.startswith("/vsitar/") else path)
     except (*ERRORS, ValueError) as error:
         raise InputError(
             f"Cannot open {path} as a raster: {cause(error)}. Give the image or its product folder, whole and readable."
         ) from None
+
+
+def _by_position(path: str) -> str:
+    """GDAL does not read the long names of a POSIX tar, so such a member is given by where it lies."""
+    archive, name = member_of(path) or ("", "")
+    place = _long_names(archive, Path(archive).stat().st_mtime_ns).get(name) if len(name) > 98 else None
+    return f"/vsisubfile/{place},{'/vsigzip/' * archive.lower().endswith('gz')}{archive}" if place else path
+
+
+@lru_cache(maxsize=16)
+def _long_names(archive: str, _date: int) -> dict[str, str]:
+    with tarfile.open(archive) as tar:
+        return {
+            own.name.removeprefix("./"): f"{own.offset_data}_{own.size}" for own in tar if "path" in own.pax_headers
+        }
+
+
+def image_of(path: str) -> str:
+    """The image, given its ENVI header."""
+    if not path.lower().endswith(".hdr"):
+        return path
+    images = [path[:-4] + ending for ending in ("", ".img", ".dat", ".bil", ".bsq", ".bip")]
+    return next((image for image in images if Path(image).is_file()), path)
+
+
+def band_count(path: str) -> int | None:
+    """None if GDAL cannot open it."""
+    with suppress(InputError), open_raster(path) as dataset:
+        return int(dataset.count)
+    return None
 
 
 def files_of(dataset: Any, depth: int = 0) -> list[str]:
@@ -88,10 +123,22 @@ def _on_disk(name: str, base: Path | None = None) -> str | None:
     return None
 
 
-def split_zip(path: str) -> tuple[str, str]:
-    """The archive and the member of a /vsizip/ path."""
-    end = path.lower().index(".zip/") + 4
-    return path[len("/vsizip/") : end], path[end + 1 :]
+def member_of(path: str) -> tuple[str, str] | None:
+    """The archive and the name in it, for a file in a zip or tar."""
+    for match in re.finditer(r"\.(zip|tar|tar\.gz|tgz)/", path, re.IGNORECASE) if _ARCHIVED.match(path) else ():
+        if Path(archive := path[len("/vsizip/") : match.end() - 1]).is_file():
+            return archive, path[match.end() :]
+    return None
+
+
+def _slow_blocks(path: str, dataset: Any, files: Iterable[str]) -> Tiling | None:
+    """JPEG 2000 is slow to decode, and a compressed archive is slow to seek in."""
+    packed = path.startswith("/vsizip/") or re.search(r"\.t(ar\.)?gz/", path)
+    coded = dataset.driver == "JP2OpenJPEG" or any(name.lower().endswith(".jp2") for name in files)
+    coded = coded or "JPEG2000" in dataset.tags(ns="IMAGE_STRUCTURE").values()
+    if not (packed or coded) or len(set(dataset.dtypes)) > 1:
+        return None
+    return Tiling(dataset.height, dataset.width, 1024 if dataset.count <= 12 else 256)
 
 
 def _unreadable(path: str, box: Box, why: str) -> InputError:
@@ -124,6 +171,8 @@ class Raster:
     stamps: tuple[tuple[str, int, int], ...]  # each file's name, size and date
     version: object  # tells a replaced file from the one that a thread has open
     indirect: Tiling | None  # blocks to take its pixels' digest in, where its files' digests would not do
+    count: int  # of bands
+    slow: Tiling | None  # blocks to keep once decoded, where decoding is slow
 
     @classmethod
     def of(cls, path: str, dataset: Any) -> "Raster":
@@ -131,9 +180,11 @@ class Raster:
         close_idle(lambda raster: raster.path == path)
         stats = {name: Path(name).stat() for name in files_of(dataset)}
         stamps = tuple((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats.items())
-        if dataset.driver in _DIRECT and path in stats:  # a part of a file is not told by the file's digest
-            return cls(path, stamps, tuple(stat.st_ctime_ns for stat in stats.values()), None)
-        return cls(path, stamps, uuid.uuid4().hex, Tiling(*dataset.shape, 1024 if dataset.count <= 12 else 256))  # type: ignore[call-arg]
+        slow = _slow_blocks(path, dataset, stats)
+        if dataset.driver in _DIRECT and (path in stats or member_of(path)):
+            return cls(path, stamps, tuple(stat.st_ctime_ns for stat in stats.values()), None, dataset.count, slow)
+        blocks = Tiling(dataset.height, dataset.width, 1024 if dataset.count <= 12 else 256)
+        return cls(path, stamps, uuid.uuid4().hex, blocks, dataset.count, slow)
 
     def read(self, indexes: list[int] | None, box: Box, masks: bool = False) -> np.ndarray:
         with _idle_lock:

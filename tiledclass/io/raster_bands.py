@@ -1,18 +1,19 @@
 """Bands of one file, read with their validity and on the scene's grid."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from rasterio.enums import ColorInterp, MaskFlags
 
 from tiledclass.errors import InputError
-from tiledclass.io.gdal import Raster
-from tiledclass.io.grid import Grid, Pair
+from tiledclass.io.decoded import Decoded
+from tiledclass.io.gdal import Raster, member_of
+from tiledclass.io.grid import Grid
+from tiledclass.io.resampling import positions, sample, source_box
 from tiledclass.tiling.tiles import Box
 
 HUGE = 1e30  # no measurement is this large, but undeclared nodata often is
-LATTICE = 16  # positions on another grid are exact this far apart, and interpolated between
 MOST_PIXELS = 2**23  # read from another grid at once
 
 
@@ -52,6 +53,14 @@ def pixel_offset(own: Grid, target: Grid) -> tuple[int, int] | None:
     return None
 
 
+class Part(NamedTuple):
+    """One file of a mosaic."""
+
+    bands: "RasterBands"  # all of them, on the mosaic's grid
+    box: Box  # where it lies there
+    conversions: tuple[tuple[float, float], ...]  # each band's gain and offset to the units of the first part
+
+
 @dataclass(frozen=True)
 class RasterBands:
     raster: Raster
@@ -66,81 +75,93 @@ class RasterBands:
     dtype: str = ""
     origin: tuple[int, int] = (0, 0)  # of the scene within the target, when it is cropped
     together: tuple[int, ...] = ()  # bands that must all be nodata for a pixel to be missing; else any one will do
+    parts: tuple[Part, ...] = ()  # of a mosaic; `raster` is then the first, and `grid` covers all
+
+    @property
+    def rasters(self) -> list[Raster]:
+        return [part.bands.raster for part in self.parts] or [self.raster]
+
+    def band(self, index: int, dtype: str) -> "RasterBands":
+        return replace(self, indexes=(index,), nodata=(self.nodata[self.indexes.index(index)],), dtype=dtype)
 
     def plain(self) -> list[object]:
         """How its pixels are read and placed."""
-        return [self.grid, self.indexes, str(self.nodata), self.alpha, self.masked, self.offset, self.origin]
+        return [
+            self.grid,
+            self.indexes,
+            str(self.nodata),
+            self.alpha,
+            self.masked,
+            self.offset,
+            self.origin,
+            *self.sources,
+        ]
 
-    def read(self, box: Box, dtype: type = np.float32) -> np.ndarray:
+    @property
+    def sources(self) -> list[object]:
+        """What the digests of its files do not tell: which members of an archive it reads, and how parts are laid."""
+        members = [found[1] for raster in self.rasters if (found := member_of(raster.path))]
+        return [*members, *([part.bands, part.conversions] for part in self.parts)]
+
+    def read(self, box: Box, dtype: type = np.float32, decoded: Decoded | None = None) -> np.ndarray:
         """Values (band, y, x) of a box of the target grid. Each band is NaN where it is invalid or absent."""
         box = box.moved(*self.origin)
-        return self._resample(box, dtype) if self.offset is None else self._read(box.moved(*self.offset), dtype)
+        if self.offset is None:
+            return self._resample(box, dtype, decoded)
+        return self.read_own(box.moved(*self.offset), dtype, decoded)
 
-    def _read(self, box: Box, dtype: type) -> np.ndarray:
+    def read_own(self, box: Box, dtype: type = np.float32, decoded: Decoded | None = None) -> np.ndarray:
+        """Likewise, of a box of its own grid."""
         out: np.ndarray = np.full((len(self.indexes), *box.shape), np.nan, dtype)
         inside = box & self.grid.extent
         if not inside.size:
             return out
+        if self.parts:
+            return self._join(box, out, decoded)
+
+        def read(*indexes: int) -> np.ndarray:
+            return decoded.read(self.raster, indexes, inside) if decoded else self.raster.read(list(indexes), inside)
+
         valid: Any = True
         if self.alpha:
-            valid = self.raster.read([self.alpha], inside)[0] != 0
+            valid = read(self.alpha)[0] != 0
         if self.masked:
             valid &= self.raster.read([1], inside, masks=True)[0] != 0
         if self.together and self.nodata[0] is not None:
-            valid &= np.logical_or.reduce(
-                [self.raster.read([index], inside)[0] != self.nodata[0] for index in self.together]
-            )
-        for band, nodata, plane in zip(self.raster.read(list(self.indexes), inside), self.nodata, out, strict=True):
+            valid &= np.logical_or.reduce([read(index)[0] != self.nodata[0] for index in self.together])
+        for band, nodata, plane in zip(read(*self.indexes), self.nodata, out, strict=True):
             good = valid & (np.abs(band) < HUGE) if band.dtype.kind == "f" else valid
             if nodata is not None and abs(nodata) < HUGE and not self.together:
                 good = good & (band != nodata)
             np.copyto(plane[inside.within(box)], band, where=good, casting="unsafe")
         return out
 
-    def _positions(self, box: Box) -> Pair:
-        """Own (column, row) of each target pixel's centre. The lattice is the scene's, so no box changes them."""
-        y, x = np.arange(box.top, box.bottom), np.arange(box.left, box.right)
-        knots = [np.arange(axis[0] // LATTICE, axis[-1] // LATTICE + 2) for axis in (x, y)]
-        columns, rows = np.meshgrid(knots[0] * LATTICE + 0.5, knots[1] * LATTICE + 0.5)
-        if self.grid.located:
-            found = self.grid.to_pixels(*self.target.to_world(columns.ravel(), rows.ravel()), self.target.world_crs)
-        else:
-            found = (columns * self.grid.width / self.target.width, rows * self.grid.height / self.target.height)
-        i, j = y // LATTICE - knots[1][0], x // LATTICE - knots[0][0]
-        down, across = (y % LATTICE / LATTICE)[:, None], x % LATTICE / LATTICE
-        positions = []
-        for values in found:
-            values = np.nan_to_num(values.reshape(rows.shape), nan=-1e9, posinf=-1e9, neginf=-1e9)
-            values = values[i] + (values[i + 1] - values[i]) * down
-            positions.append(values[:, j] + (values[:, j + 1] - values[:, j]) * across)
-        return positions[0], positions[1]
+    def _join(self, box: Box, out: np.ndarray, decoded: Decoded | None) -> np.ndarray:
+        """Where parts overlap, a pixel comes from the first that has it."""
+        planes = [index - 1 for index in self.indexes]
+        # A nodata value that the recipe gave holds for all parts; otherwise each has its own.
+        given = [str(value) != str(self.parts[0].bands.nodata[i]) for value, i in zip(self.nodata, planes, strict=True)]
+        for bands, place, conversions in self.parts:
+            if (inside := place & box).size:
+                nodata = tuple(self.nodata[n] if given[n] else bands.nodata[i] for n, i in enumerate(planes))
+                own = replace(bands, indexes=self.indexes, nodata=nodata, together=self.together)
+                values = replace(own, alpha=self.alpha and bands.alpha).read(inside, out.dtype.type, decoded)
+                gains, offsets = np.array(conversions, out.dtype)[planes].T[..., None, None]
+                target = out[:, *inside.within(box)]
+                better = np.isnan(target).sum(axis=0) > np.isnan(values).sum(axis=0)
+                np.copyto(target, values * gains + offsets, where=better)
+        return out
 
-    def _resample(self, box: Box, dtype: type) -> np.ndarray:
-        out: np.ndarray = np.full((len(self.indexes), *box.shape), np.nan, dtype)
-        x, y = self._positions(box)
-        inside = (x >= 0) & (x < self.grid.width) & (y >= 0) & (y < self.grid.height)
-        if not inside.any():
-            return out
-        x, y = x[inside], y[inside]
-        source = Box(int(y.min()), int(x.min()), int(y.max()) + 1, int(x.max()) + 1).padded(1)
-        if source.size > MOST_PIXELS:  # a much finer raster: halve the longer side
+    def _resample(self, box: Box, dtype: type, decoded: Decoded | None) -> np.ndarray:
+        places = positions(self.grid, self.target, box)
+        if (source := source_box(places, self.grid)).size > MOST_PIXELS:  # a much finer raster: halve the longer side
             axis = int(box.shape[1] > box.shape[0])
             cut = box.window[axis][0] + box.shape[axis] // 2
             halves = [(box.top, box.left, cut, box.right), (cut, box.left, box.bottom, box.right)]
             if axis:
                 halves = [(box.top, box.left, box.bottom, cut), (box.top, cut, box.bottom, box.right)]
-            return np.concatenate([self._resample(Box(*half), dtype) for half in halves], axis=axis + 1)
-        values = self._read(source, dtype)
-        nearest = values[:, y.astype(int) - source.top, x.astype(int) - source.left]
-        if self.smooth:
-            (i, down), (j, across) = np.divmod(y - 0.5, 1), np.divmod(x - 0.5, 1)
-            i, j = i.astype(int) - source.top, j.astype(int) - source.left
-            upper = values[:, i, j] * (1 - across) + values[:, i, j + 1] * across
-            lower = values[:, i + 1, j] * (1 - across) + values[:, i + 1, j + 1] * across
-            blended = upper * (1 - down) + lower * down
-            nearest = np.where(np.isnan(blended), nearest, blended)
-        out[:, inside] = nearest
-        return out
+            return np.concatenate([self._resample(Box(*half), dtype, decoded) for half in halves], axis=axis + 1)
+        return sample(self.read_own(source, dtype, decoded), source, places, self.smooth)
 
 
 def placed_offset(path: str, own: Grid, target: Grid, stretch: bool = False) -> tuple[int, int] | None:

@@ -1,14 +1,14 @@
 """The blocks of a recipe that name input files."""
 
 import re
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, field_serializer, model_validator
 
 from tiledclass.spec import AsText, BandList, FilePath, OneOrMore, Spec
 
 
-def _color(value: str) -> str:
+def as_color(value: str) -> str:
     if re.fullmatch(r"#?[0-9a-fA-F]{6}", value):
         return "#" + value.lstrip("#").lower()
     from PIL import ImageColor
@@ -41,48 +41,82 @@ class PathBlock(Spec):
         return value if isinstance(value, dict | Spec) else {"path": value}
 
 
+class Exclude(PathBlock):
+    """Pixels to leave out, such as clouds. Without `values` or `bits`, all that are not 0, or lie in polygons."""
+
+    path: FilePath | None = None
+    """A quality raster, or polygons. Default: the scene's own files."""
+    band: Annotated[int, Field(ge=1)] | str | None = None
+    """The band that holds the flags, by name or number."""
+    values: Annotated[list[int | float], OneOrMore, Field(min_length=1, max_length=1000)] | None = None
+    """Leave out the pixels that have any of these values."""
+    bits: Annotated[list[Annotated[int, Field(ge=0, le=31)]], OneOrMore, Field(min_length=1)] | None = None
+    """Leave out the pixels that have any of these bits set. The lowest bit is 0."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.path and not self.band:
+            raise ValueError("needs a path or a band, as in {band: scl, values: [3, 8, 9, 10]}")
+        return self
+
+
 class SceneSettings(PathBlock):
     """The scene. A bare path stands for `path`."""
 
     path: Annotated[list[FilePath], OneOrMore, Field(min_length=1, max_length=1000)]
-    """A file, a product folder or zip, a glob, or a list of band files."""
+    """A file, a product's folder, zip or tar, a glob, or a list of band files or parts."""
     bands: Annotated[
         Annotated[dict[str, int | str], Field(min_length=1)] | BandList | None, AfterValidator(_band_names)
     ] = None
-    """Picks bands, as a list, or picks and names them, as `{red: 3, nir: 4}`. Default: all but alpha."""
+    """Picks bands, as a list, or picks and names them, as `{red: 3, nir: 4}`. Default: the measured bands."""
     nodata: Annotated[AnyNumber | dict[str, AnyNumber] | None, BeforeValidator(_text_keys)] = None
     """Value that marks missing pixels, or values by file name or band, as `{scene.tif: 0}`.
     Default: what each file declares."""
     nodata_in: Literal["any", "all"] | None = None
     """A pixel is missing if `any` of its bands is nodata (the default), or only if `all` of a file's bands are."""
     mask: FilePath | None = None
-    """Polygons, or a raster that is not 0: work only there."""
+    """An area of interest: only pixels inside these polygons, or where this raster is not 0, are used."""
+    exclude: Annotated[list[Exclude], OneOrMore, Field(max_length=20)] = []
+    """Quality layers that mark pixels to leave out."""
+    pansharpen: bool | None = None
+    """Whether to give coarser bands the detail of the `pan` band. Default: only with the default features."""
     window: tuple[NonNegativeInt, NonNegativeInt, _Length, _Length] | None = None
     """`[column, row, width, height]`: crop the scene, and all outputs, to these pixels."""
 
 
+_LabelPaths = Annotated[list[FilePath], OneOrMore, Field(min_length=1, max_length=1000)]
+
+
 class LabelSource(PathBlock):
-    path: FilePath | None = None
-    """Polygons, lines or points, a CSV of points, or a class raster."""
+    path: _LabelPaths | None = None
+    """Polygons, lines or points, a table of points, or a class raster. Several files are one set of labels."""
     field: Name | None = None
     """The attribute that holds the class. Default: the only plausible one."""
     layer: Name | None = None
     """Default: the only layer, or one layer for each class."""
     crs: Name | None = None
     """Such as `EPSG:32632`. Default: what the file declares."""
-    nodata: AnyNumber | Literal["none"] | None = None
-    """The value that means unlabelled, or `none`. Default for a raster: what it declares, else 0."""
+    nodata: AnyNumber | Literal["none"] | Annotated[str, Field(min_length=1)] | None = None
+    """The value or colour that means unlabelled, or `none`. Default for a raster: what it declares, else 0."""
     encoding: str | None = None
     """Of a CSV file or Shapefile, such as `cp1251`. Default: detected."""
     background: Name | None = None
     """Class name for every unlabelled pixel, where the labels are complete footprints."""
+    area: FilePath | None = None
+    """Polygons, or a raster that is not 0 there. The labels, and `background`, hold only inside it."""
+
+    @field_serializer("path")
+    def _bare_path(self, paths: list[str] | None) -> Any:
+        return paths[0] if paths and len(paths) == 1 else paths
 
 
 class LabelSettings(LabelSource):
     """The training labels. A bare path stands for `path`."""
 
-    path: FilePath
-    """Polygons, lines or points, a CSV of points, or a class raster."""
+    path: _LabelPaths
+    """Polygons, lines or points, a table of points, or a class raster. Several files are one set of labels."""
+    codes: Name | None = None
+    """A field whose whole numbers become the map's codes. Default: class names are numbered alphabetically."""
     samples: Annotated[int, Field(ge=2, le=200_000)] = 12_000
     """Most training pixels, or objects, to draw. The default classifier takes up to 48,000 where much is labelled."""
     purity: Annotated[float, Field(gt=0.5, le=1)] = 0.7
@@ -90,7 +124,7 @@ class LabelSettings(LabelSource):
 
 
 class ValidationSettings(LabelSource):
-    """How accuracy is measured. With no `path`, shares of the training labels are held out in turn."""
+    """How accuracy is measured. With neither `path` nor `area`, shares of the training labels are held out in turn."""
 
     split: Literal["spatial", "random", "none"] = "spatial"
     """How to hold labels out. `random` splits by pixel and is optimistic."""
@@ -105,6 +139,6 @@ class ClassStyle(Spec):
 
     name: Name | None = None
     """Default: the label's own value."""
-    color: Annotated[str, AfterValidator(_color)] | None = None
+    color: Annotated[str, AfterValidator(as_color)] | None = None
     """`"#rrggbb"` or a CSS name. Default: the labels' own, else one that suits the name."""
     bare: ClassVar[str] = "name"

@@ -1,10 +1,14 @@
 """A recipe's features, checked against the scene's bands."""
 
+import re
+from typing import Any
+
 from tiledclass.errors import InputError, suggest, warn
 from tiledclass.features.base import Default, PixelFeature
 from tiledclass.features.channels import Bands, UnknownBand
 from tiledclass.features.spectral import Spectral
 from tiledclass.features.stack import Columns, FeatureStack
+from tiledclass.io.scenes.bands import find_band
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.objects.colors import ColorSpace
 from tiledclass.recipe.defaults import object_features, pixel_features
@@ -14,10 +18,44 @@ from tiledclass.recipe.schema import Recipe
 MAX_FEATURES = 10_000
 
 
+def _mentions(recipe: Recipe) -> list[str]:
+    """The texts in which a recipe names bands."""
+    lists = [getattr(own, "bands", None) or () for own in (*(recipe.features or ()), recipe.segmentation)]
+    lists += [pair for own in recipe.features or () for pair in getattr(own, "pairs", None) or ()]
+    return [str(text).lower() for own in (*lists, [veto.feature for veto in recipe.veto]) for text in own]
+
+
+def mentioned_words(recipe: Recipe) -> set[str]:
+    return {word for text in _mentions(recipe) for word in re.findall(r"\w+", text)}
+
+
+def with_band_names(recipe: Recipe, scene: Scene) -> Recipe:
+    """With each band called as the scene calls it, where the recipe has another name for it, such as b4 for red."""
+    words = {part for word in mentioned_words(recipe) for part in (word, *word.split("_"))} - set(scene.names)
+    names = {word: band.name for word in words if not word.isdecimal() and (band := find_band(scene.bands, word))}
+    if not names:
+        return recipe
+    pattern = re.compile(rf"(?<![^\W_])({'|'.join(sorted(names, key=len, reverse=True))})(?![^\W_])")
+
+    def respelled(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return type(value)(map(respelled, value))
+        known = not isinstance(value, str) or value.lower() in scene.names
+        return value if known else pattern.sub(lambda match: names[match[1]], value.lower())
+
+    def block(own: Any) -> Any:
+        keys = {"bands", "pairs", "feature"} & own.model_fields_set if own else ()
+        return own and own.model_copy(update={key: respelled(getattr(own, key)) for key in keys})
+
+    changes = {"features": recipe.features and list(map(block, recipe.features)), "veto": list(map(block, recipe.veto))}
+    return recipe.model_copy(update=changes | {"segmentation": block(recipe.segmentation)})
+
+
 def build_stack(recipe: Recipe, source: RecipeSource, scene: Scene, coarse: bool) -> tuple[FeatureStack, Columns]:
     objects, bands = recipe.segmentation is not None, Bands(scene.names)
     columns_of = FeatureStack.object_columns if objects else FeatureStack.pixel_columns
-    defaults = (object_features if objects else pixel_features)(scene.names, coarse)
+    pan = next((band.name for band in scene.bands if scene.pan and band.number == scene.pan.number), None)
+    defaults = (object_features if objects else pixel_features)(scene.names, coarse, pan)
     features: list[object] = []
     for index, feature in enumerate(recipe.features or [Default()]):
         try:

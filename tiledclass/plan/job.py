@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tiledclass.errors import RunError, log
+from tiledclass.io.decoded import Decoded
 from tiledclass.io.files import content_digest, fingerprint
 from tiledclass.io.gdal import Raster, close_idle
 from tiledclass.io.grid import Grid
@@ -68,6 +69,7 @@ class Job:
 
     def tiled(self, scene: Scene, tile: int, number: int = 0) -> TiledScene:
         key = fingerprint(scene, self.engine.map(_digest, None, [scene.files])[0], *self.pixel_digests(scene.rasters))
+        scene = replace(scene, decoded=Decoded(self.folder.scratch / "decoded") if self.writes else None)
         return TiledScene(scene, key, self.folder.work / f"scene{number}", scene.grid.tiling(tile))
 
     def pixel_digests(self, rasters: Iterable[Raster]) -> list[str]:

@@ -11,16 +11,19 @@ from tiledclass.accuracy.splits import ROUNDS, Split, random_split, spatial_spli
 from tiledclass.errors import InputError, listing, suggest
 from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.labels.class_values import check_count
-from tiledclass.io.labels.legend import MapClass, build_legend, find_class
-from tiledclass.io.labels.reader import Labels, open_labels
+from tiledclass.io.labels.legend import MapClass, build_legend, find_class, with_label_codes
+from tiledclass.io.labels.opening import open_labels
+from tiledclass.io.labels.reader import Labels
+from tiledclass.io.scenes.bands import UnknownSceneBand
 from tiledclass.io.scenes.lists import batch_paths
-from tiledclass.io.scenes.scene import Scene, UnknownSceneBand, note_unnamed, open_scene
+from tiledclass.io.scenes.opening import note_unnamed, open_scene
+from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.settings import LabelSettings
 from tiledclass.io.stores.folder import OutputFolder
 from tiledclass.maps.smoothing import Smoothing
 from tiledclass.objects.settings import Segmentation
 from tiledclass.plan.band_matching import open_like, training_bands
-from tiledclass.plan.features import build_stack
+from tiledclass.plan.features import build_stack, mentioned_words, with_band_names
 from tiledclass.plan.job import Job, working_in
 from tiledclass.plan.sizing import Workload
 from tiledclass.recipe.defaults import classifier_for_scene, default_samples, is_coarse, is_exact
@@ -115,10 +118,11 @@ class Plan(FeaturePlan):
 
 def plan_features(recipe: Recipe, source: RecipeSource) -> FeaturePlan:
     try:
-        scene = open_scene(recipe.scene)
+        scene = open_scene(recipe.scene, mentioned_words(recipe), sharpen=recipe.uses_default)
     except UnknownSceneBand as error:
         raise source.error(["scene", "bands"], str(error)) from None
     note_unnamed(scene)
+    recipe = with_band_names(recipe, scene)
     bands = training_bands(scene)
     coarse = is_coarse(len(scene.bands), bands.pixel_size)
     stack, columns = build_stack(recipe, source, scene, coarse)
@@ -131,7 +135,7 @@ def plan_features(recipe: Recipe, source: RecipeSource) -> FeaturePlan:
     may_narrow = searched and not recipe.features and (is_exact(classifier) or not adapts)
     if recipe.compute.store_cube is not False:
         Workload(scene, stack, 0).check_disk(OutputFolder(Path(recipe.output)))
-    scenes = [scene] + [open_like(more.scene, scene.names, bands) for more in recipe.training]
+    scenes = [scene] + [open_like(more.scene, stack, bands) for more in recipe.training]
     return FeaturePlan(recipe, source, scenes, stack, columns, smoothing, may_narrow, adapts)
 
 
@@ -145,8 +149,12 @@ def make_plan(recipe: Recipe, source: RecipeSource) -> Plan:
     for more, scene in zip(recipe.training, plan.scenes[1:], strict=True):
         labels.append(open_labels(more.labels, scene.grid, usual_field=usual))
     legend, reference = _legend(recipe, source, labels), None
-    if recipe.validation.path:
-        own = recipe.validation.model_copy(update={"background": recipe.validation.background or settings.background})
+    if recipe.validation.path or recipe.validation.area:
+        # With an area alone, the reference is what the labels' own files say there.
+        keys = ["background"] + ["path", "field", "layer", "crs", "nodata", "encoding"] * (not recipe.validation.path)
+        own = recipe.validation.model_copy(
+            update={k: getattr(settings, k) for k in keys if getattr(recipe.validation, k) is None}
+        )
         reference = Reference(open_labels(own, grid, "validation", usual), grid, labels[0])
     return Plan(**vars(plan), label_settings=settings, labels=labels, reference=reference, legend=legend)
 
@@ -154,7 +162,12 @@ def make_plan(recipe: Recipe, source: RecipeSource) -> Plan:
 def _legend(recipe: Recipe, source: RecipeSource, labels: list[Labels]) -> list[MapClass]:
     colors = {value: color for own in labels for value, color in own.colors.items()}
     names = {value: name for own in labels for value, name in own.names.items()}
-    legend = build_legend([value for own in labels for value in own.values], recipe.classes, colors, names)
+    blocks = zip([recipe.labels, *(more.labels for more in recipe.training)], labels, strict=True)
+    pinned = {
+        value: code for block, own in list(blocks)[::-1] if block and block.codes for value, code in own.codes.items()
+    }
+    legend = build_legend([value for own in labels for value in own.values], recipe.classes, colors, names, pinned)
+    legend = with_label_codes(legend, {value: code for own in labels[::-1] for value, code in own.codes.items()})
     check_count(len(legend), labels[0].path)
     if len(legend) < 2:
         field = f" in the field '{labels[0].class_field}'" if labels[0].class_field else ""

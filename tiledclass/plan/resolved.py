@@ -31,6 +31,10 @@ def write_resolved(
     recipe, scene = plan.recipe, plan.scenes[0]
     values: dict[str, Any] = recipe.plain()
     values["scene"] |= {"bands": {band.name: band.number for band in scene.bands}}
+    values["scene"] |= {"pansharpen": bool(scene.settings.pansharpen)} if scene.pan else {}
+    for block in (values["scene"], *(more["scene"] for more in values["training"])):
+        if not block["exclude"]:
+            del block["exclude"]
     values["features"] = [feature.plain() for feature in stack.features]
     values["smoothing"] = plan.smoothing.plain()
     values["validation"]["gap"] = plan.gap

@@ -20,7 +20,6 @@ LEAST_SAMPLES, MOST_SAMPLES = 12_000, 48_000
 ENOUGH_PATCHES, ENOUGH_PIXELS = 100, 4000
 ENOUGH_BORDERS = 0.002  # share of the labelled squares of 4 pixels in which two classes meet
 CONTEXT_CLASSES = 40  # its work grows with the cube of the classes
-_GREY = {"bands": ["brightness"]}
 
 
 def is_coarse(bands: int, pixel_size: float | None) -> bool:
@@ -36,48 +35,51 @@ def _logs(bands: Sequence[str]) -> list[str]:
     return [f"log({band})" for band in bands]
 
 
-def pixel_features(bands: Sequence[str], coarse: bool) -> list[dict[str, Any]]:
+def pixel_features(every: Sequence[str], coarse: bool, pan: str | None = None) -> list[dict[str, Any]]:
+    """Texture and edges come from the `pan` band, if there is one that is finer than the others."""
+    bands, grey = [band for band in every if band != pan], pan or "brightness"
     ratios = [Bands(bands).difference(later, earlier) for earlier, later in pairwise(_spread(bands))]
     means = {"kind": "local_mean", "bands": _logs(_spread(bands)) + ratios}
-    texture = {"kind": "haralick", **_GREY, "quantization": "equal_probability"}
+    texture = {"kind": "haralick", "bands": [grey], "quantization": "equal_probability"}
     texture["measures"] = ["contrast", "correlation", "entropy"]  # the other two say nearly the same
     if coarse:
         return [
-            {"kind": "spectral", "bands": _logs(bands) + ratios},
+            {"kind": "spectral", "bands": _logs(every) + ratios},
             means | {"window": 3},
             means | {"window": 7},
             texture,
         ]
-    slopes = {"kind": "gradient", "bands": ["log(brightness)"]}
+    slopes = {"kind": "gradient", "bands": [f"log({grey})"]}
     return [
-        {"kind": "spectral", "bands": _logs(bands)},
+        {"kind": "spectral", "bands": _logs(every)},
         *(means | {"window": window, "spacing": spacing} for window, spacing in ((3, 2), (3, 4), (11, 4))),
         texture | {"measures": ["contrast", "entropy"]},  # planes at full resolution take most of the cube
         *(texture | {"spacing": spacing} for spacing in (2, 4)),
         texture | {"spacing": 4, "window": 11, "measures": ["contrast", "homogeneity", "entropy"]},
-        {"kind": "morphology", **_GREY, "windows": [3, 5], "spacing": 4},
+        {"kind": "morphology", "bands": [grey], "windows": [3, 5], "spacing": 4},
         slopes | {"spacing": 2},
-        slopes | {"spacing": 4, "bands": ["log(brightness)", *ratios]},
+        slopes | {"spacing": 4, "bands": [f"log({grey})", *ratios]},
         slopes | {"spacing": 4, "sigma": 2},
         *(
-            {"kind": "gabor", **_GREY, "frequencies": [0.4], "pool": "mean_max", "spacing": spacing}
+            {"kind": "gabor", "bands": [grey], "frequencies": [0.4], "pool": "mean_max", "spacing": spacing}
             for spacing in (2, 4)
         ),
     ]
 
 
-def object_features(bands: Sequence[str], coarse: bool) -> list[dict[str, Any]]:
+def object_features(every: Sequence[str], coarse: bool, pan: str | None = None) -> list[dict[str, Any]]:
+    bands, grey = [band for band in every if band != pan], pan or "brightness"
     few = _spread(bands)
     ratios = NormalizedDifference(bands=list(few)).channels(Bands(bands)) if len(bands) > 1 else []
-    texture = {"kind": "haralick", **_GREY, "levels": 16, "quantization": "equal_probability"}
+    texture = {"kind": "haralick", "bands": [grey], "levels": 16, "quantization": "equal_probability"}
     # An object is its own small window, and only its colours' spread adds to what the means say.
     windows = [
         {"kind": "local_mean", "window": w, "bands": _logs(few) + ratios} for w in ((7,) if coarse else (15, 41))
     ]
     windows += [texture | {"window": window} for window in ((7,) if coarse else (7, 15, 31))]
     if not coarse:
-        windows += [{"kind": "morphology", **_GREY}, {"kind": "gabor", **_GREY, "pool": "mean_max"}]
-    spectra = {"kind": "spectral", "bands": _logs(bands) + ratios}
+        windows += [{"kind": "morphology", "bands": [grey]}, {"kind": "gabor", "bands": [grey], "pool": "mean_max"}]
+    spectra = {"kind": "spectral", "bands": _logs(every) + ratios}
     return [spectra, *(own | {"statistics": ["mean"]} for own in windows), {"kind": "shape"}]
 
 

@@ -88,7 +88,7 @@ def _from_flag(value: Any) -> Any:
 def _assign(node: Any, keys: list[str], value: Any, parent: str, whole: str) -> Any:
     if not keys:
         return value
-    if isinstance(node, list) and parent != "scene":
+    if isinstance(node, list) and parent not in ("scene", "labels", "validation"):
         if not keys[0].isdecimal() or int(keys[0]) >= len(node):
             raise InputError(f"Cannot set {whole}: {parent} is a list, so give a position from 0 to {len(node) - 1}.")
         return [_assign(item, keys[1:], value, "", whole) if i == int(keys[0]) else item for i, item in enumerate(node)]

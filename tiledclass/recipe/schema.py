@@ -88,6 +88,6 @@ class Recipe(Spec):
             raise ValueError("classifier.few_labels needs a number of classifier.vectors, such as 256; add it")
         if self.features and all(feature.part == "unused" for feature in self.features):
             raise ValueError("every feature is unused; leave one for the classifier")
-        if self.validation.probability_sample and not self.validation.path:
+        if self.validation.probability_sample and not (self.validation.path or self.validation.area):
             raise ValueError("validation.probability_sample needs validation.path, a reference of its own")
         return self

@@ -23,6 +23,9 @@ class SceneSummary:
     width: int
     height: int
     bands: list[str]
+    sensor: str | None
+    date: str | None
+    notes: list[str]  # how it was read
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,9 @@ def display_bands(names: Sequence[str]) -> list[int]:
     for wanted in (("red", "green", "blue"), ("nir", "red", "green")):
         if set(wanted) <= set(names):
             return [names.index(name) for name in wanted]
+    if "pan" in names and len(names) > 3:
+        others = [index for index, name in enumerate(names) if name != "pan"]
+        return [others[index] for index in display_bands([names[index] for index in others])]
     if len(names) > 12:
         return [len(names) // 4, len(names) // 8, len(names) // 16]
     return [2, 1, 0] if len(names) > 2 else [0, 0, 0]

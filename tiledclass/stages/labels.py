@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from tiledclass.accuracy.reference import check_reference
 from tiledclass.errors import InputError, listing, warn
 from tiledclass.io.files import content_digest, fingerprint
-from tiledclass.io.labels.class_rasters import ClassRaster
 from tiledclass.io.labels.legend import MapClass, find_class
 from tiledclass.io.labels.reader import Labels
 from tiledclass.io.labels.shapes import CONFLICT, Shapes
@@ -85,10 +84,14 @@ def scene_labels(plan: Plan, legend: Sequence[MapClass]) -> list[SceneLabels]:
 
 def read_labels(job: Job, plan: Plan, survey: Survey) -> LabelledPixels:
     """Whatever is wrong with the labels or the reference shows here, before any result is touched."""
-    recipe, settings, sources = plan.recipe, plan.label_settings, scene_labels(plan, plan.legend)
-    rasters = [own.source.layer.raster for own in plan.labels if isinstance(own.source, ClassRaster)]
+    recipe, settings = plan.recipe, plan.label_settings
+    sources = [
+        replace(own, scene=tiled.scene)
+        for own, tiled in zip(scene_labels(plan, plan.legend), survey.scenes, strict=True)
+    ]
+    rasters = [raster for own in plan.labels for raster in own.raster_files]
     content = [content_digest(own.files) for own in plan.labels], job.pixel_digests(rasters)
-    reading = [(own.labels.source, own.labels.background, own.labels.flaws, own.classes) for own in sources]
+    reading = [(own.labels, own.classes) for own in sources]
     keys = [own.key for own in survey.scenes], settings.samples, plan.default_samples, recipe.seed
     key = fingerprint(keys, content, reading)
     with job.stage("labels"):
@@ -151,8 +154,8 @@ def _count(job: Job, sources: Sequence[SceneLabels], classes: int, most: Callabl
     samples = points = np.empty(0, POINT)
     limits = np.full(classes, most(np.inf))
     for source in sources:
-        vector = source.labels.source
-        outcomes = _initial_outcomes(vector, source.scene) if isinstance(vector, Shapes) else np.empty(0, int)
+        vector = source.labels.shapes
+        outcomes = _initial_outcomes(vector, source.scene) if vector else np.empty(0, int)
         dropped.update(source.labels.flaws)
         for found in job.engine.each(_count_block, (source, limits), source.blocks, job.label("labels")):
             pixels += found.pixels
@@ -162,7 +165,7 @@ def _count(job: Job, sources: Sequence[SceneLabels], classes: int, most: Callabl
             samples = np.concatenate([samples, found.samples])
             samples = samples.take(sampling.lowest_by_class(samples["label"], samples["key"], limits))
             points = sampling.pool_patches(points, found.points)
-        if isinstance(vector, Shapes):
+        if vector:
             np.add.at(shapes, (source.classes[vector.labels], outcomes), 1)
     samples, points = map(
         sampling.in_order, (samples[sampling.draw(samples, pixels[:, 0], most(pixels[:, 0].sum()))], points)

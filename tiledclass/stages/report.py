@@ -42,7 +42,8 @@ def _publish(job: Job, cube: Cube, outdated: list[str], with_map: bool) -> None:
 
 def _stage_metrics(job: Job, features: Features, training: TrainingSummary, assessment: Assessment) -> Metrics:
     scene = features.survey.scenes[0].scene
-    facts = SceneSummary(Path(scene.path).name, scene.path, scene.grid.width, scene.grid.height, scene.names)
+    product = scene.product.sensor, scene.product.date, features.survey.notes
+    facts = SceneSummary(Path(scene.path).name, scene.path, scene.grid.width, scene.grid.height, scene.names, *product)
     names, warnings = features.columns.names, collected_warnings()
     metrics = Metrics(facts, names, features.summary, training, assessment, job.times(), warnings)
     write_json(job.folder.stage("metrics.json"), metrics.plain())
@@ -72,7 +73,7 @@ def report(
     scene, preview, legend = written.map.tiled.scene, features.survey.preview, written.map.legend
     shown, stretch = pictures.display_bands(scene.names), pictures.stretch_of(preview)
     detail = _busiest(scene, written.classes)
-    close = pictures.scene_pixels(scene.read(detail)[shown], stretch)
+    close = pictures.scene_pixels(scene.sharpened().read(detail)[shown], stretch)
     views = {
         "scene": pictures.photo(pictures.scene_pixels(preview, stretch)),
         "map": pictures.class_picture(written.classes, legend),

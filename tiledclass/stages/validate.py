@@ -38,7 +38,7 @@ def validate(job: Job, plan: Plan, features: Features, training: Training, writt
 
 
 def _readings(plan: Plan, legend: Sequence[MapClass]) -> list[Reading]:
-    return [Reading.of("training", labels, legend, ["value"]) for labels in plan.labels]
+    return [own for labels in plan.labels for own in Reading.of("training", labels, legend)]
 
 
 def hold_out(job: Job, plan: Plan, features: Features, training: Training, written: WrittenMap | None) -> Assessment:

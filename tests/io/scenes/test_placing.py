@@ -100,7 +100,7 @@ def test_windows_paths_name_bands_by_the_file_alone():
             "colorinterp": [ColorInterp.undefined] * count,
             "tags": lambda band: {},
         }
-        return band_names(SimpleNamespace(name=path, files=[], **plain), count)
+        return band_names(path, SimpleNamespace(**plain), count)
 
     assert names(r"C:\data\rgb\scene.tif", 3) == ["", "", ""] and names(r"C:\nir\po_1_red_0.tif", 1) == ["red"]
 

@@ -3,12 +3,11 @@
 import colorsys
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import count
 from typing import Annotated
 
 from pydantic import Field
 
-from tiledclass.errors import listing, warn
+from tiledclass.errors import InputError, listing, warn
 from tiledclass.io.labels.class_values import Value, clean, identity
 from tiledclass.io.settings import ClassStyle
 from tiledclass.spec import Spec
@@ -33,6 +32,7 @@ class MapClass(Spec):
     name: str
     color: Annotated[str, Field(pattern=r"^#[0-9a-f]{6}$")]
     value: int | str  # in the labels
+    label_code: int | None = None  # the number that the labels give it, where the map has another
 
     @property
     def rgb(self) -> tuple[int, ...]:
@@ -40,17 +40,29 @@ class MapClass(Spec):
 
 
 def build_legend(
-    values: Iterable[Value], styles: Mapping[str, ClassStyle], colors: Mapping[Value, str], names: Mapping[Value, str]
+    values: Iterable[Value],
+    styles: Mapping[str, ClassStyle],
+    colors: Mapping[Value, str],
+    names: Mapping[Value, str],
+    pinned: Mapping[Value, int] | None = None,
 ) -> list[MapClass]:
-    """By code. Integers keep theirs; texts take the free ones from 1 up, in sorted order."""
+    """By code. Unless `pinned`, integers keep theirs, and texts take the free ones from 1 up, in sorted order."""
     distinct = {identity(value): value for value in reversed(list(values))}
     styled = {identity(key): style for key, style in styles.items()}
     if unused := [key for key in styles if identity(key) not in distinct]:
         warn(f"classes lists {listing(unused)}, which the labels lack. They have: {listing(distinct.values())}.")
-    codes = {value: value for value in distinct.values() if isinstance(value, int)}
-    free = (code for code in count(1) if code not in codes)
-    texts = sorted((value for value in distinct.values() if isinstance(value, str)), key=str.casefold)
-    by_code: dict[int, Value] = {**codes, **{next(free): text for text in texts}}
+    given = {identity(value): code for value, code in (pinned or {}).items()}
+    by_code: dict[int, Value] = {}
+    for key, value in distinct.items():
+        if isinstance(code := given.get(key, value), int) and by_code.setdefault(code, value) != value:
+            raise InputError(
+                f"The classes {by_code[code]} and {value} both have the code {code}. "
+                "Give each its own, or make them one class by naming that field in labels.field."
+            )
+    texts = sorted(
+        (value for value in distinct.values() if value not in by_code.values()), key=lambda v: str(v).casefold()
+    )
+    by_code |= dict(zip([code for code in range(1, len(distinct) + 1) if code not in by_code], texts, strict=False))
     taken = {*colors.values(), *(style.color for style in styles.values())}
     legend = []
     for code, value in sorted(by_code.items()):
@@ -81,6 +93,29 @@ def find_class(legend: Sequence[MapClass], wanted: Value, by: Sequence[str] = ("
             if identity(getattr(entry, attribute)) == key:
                 return index
     return None
+
+
+def with_label_codes(legend: Sequence[MapClass], codes: Mapping[Value, int]) -> list[MapClass]:
+    """Remember how the labels number their classes, if the map does it otherwise."""
+    own = [{identity(value): code for value, code in codes.items()}.get(identity(entry.value)) for entry in legend]
+    if all(code in (None, entry.code) for code, entry in zip(own, legend, strict=True)):
+        return list(legend)
+    return [entry.model_copy(update={"label_code": code}) for code, entry in zip(own, legend, strict=True)]
+
+
+def find_classes(
+    legend: Sequence[MapClass], values: Sequence[Value], names: Mapping[Value, str]
+) -> tuple[list[int | None], bool]:
+    """The index of each class of a reference, and whether it was found by the training labels' own numbers."""
+    usual = [find_class(legend, value) for value in values]
+    by_name = [find_class(legend, names[value], ("value", "name")) if value in names else None for value in values]
+    by_number = [find_class(legend, value, ["label_code"]) for value in values]
+    by_value = any(find_class(legend, value, ["value"]) is not None for value in values)
+    if by_name.count(None) < (1 if by_value else len(values)):
+        return by_name, False
+    if not by_value and by_number.count(None) <= min(usual.count(None), len(values) - 1):
+        return by_number, True
+    return usual, False
 
 
 def map_type(legend: Sequence[MapClass]) -> tuple[str, int]:

@@ -9,7 +9,12 @@ from tiledclass.io.grid import Grid
 from tiledclass.io.labels.legend import MapClass
 from tiledclass.spec import Spec
 
-NAMES_TAG, VALUES_TAG, TRAINING_TAG = TAGS = ("CLASS_NAMES", "CLASS_VALUES", "TRAINING_PIXELS")
+NAMES_TAG, VALUES_TAG, CODES_TAG, TRAINING_TAG = TAGS = (
+    "CLASS_NAMES",
+    "CLASS_VALUES",
+    "LABEL_CODES",
+    "TRAINING_PIXELS",
+)
 
 
 class TrainingPixels(Spec):
@@ -25,6 +30,8 @@ def map_tags(legend: Sequence[MapClass], training: TrainingPixels | None) -> dic
     tags = {NAMES_TAG: json.dumps({entry.code: entry.name for entry in legend}, ensure_ascii=False)}
     if values := {entry.code: entry.value for entry in legend if entry.value != entry.code}:
         tags[VALUES_TAG] = json.dumps(values, ensure_ascii=False)
+    if codes := {entry.code: entry.label_code for entry in legend if entry.label_code is not None}:
+        tags[CODES_TAG] = json.dumps(codes)
     return tags | ({TRAINING_TAG: training.model_dump_json()} if training else {})
 
 

@@ -1,12 +1,8 @@
-"""Naming bands from what a product says of them. Wavelength order is never assumed."""
+"""Naming bands from what any raster file can say of them. Wavelength order is never assumed."""
 
 import re
-import zipfile
-from pathlib import Path, PureWindowsPath
+from pathlib import PureWindowsPath
 from typing import Any
-from xml.etree import ElementTree
-
-from tiledclass.io.gdal import split_zip
 
 Names = list[str] | None
 
@@ -24,8 +20,7 @@ _ROLES = {
     "pan": "pan panchromatic p",
 }
 ROLES = {word: role for role, words in _ROLES.items() for word in words.split()}
-_DIMAP2 = {"b0": "blue", "b1": "green", "b2": "red", "b3": "nir"}
-_SPELLED = {
+SPELLED = {
     "rgb": ["red", "green", "blue"],
     "bgr": ["blue", "green", "red"],
     "nrg": ["nir", "red", "green"],
@@ -33,6 +28,10 @@ _SPELLED = {
     "rgbn": ["red", "green", "blue", "nir"],
     "ned": ["nir", "rededge", "coastal"],
 }
+_QUALITY = re.compile(
+    r"scl|c?fmask|bqa|udm2?|qa\d*|qa_(pixel|radsat|aerosol)|(pixel|radsat|st|sr_cloud)_qa|sr_qa_aerosol|msk_[a-z_]+"
+    r"|cloud_?(mask|prob(ability)?)|data_?mask|(quality|l[12]|pixel_classif)_flags|quality_[a-z_]+"
+)
 _NANOMETRES = {"blue": (450, 515), "green": (520, 595), "red": (630, 690), "nir": (760, 900), "swir": (1550, 1750)}
 
 
@@ -44,13 +43,13 @@ def is_numbered(name: str) -> bool:
     return bool(re.fullmatch(r"band\d+", name))
 
 
-def _slug(text: str) -> str:
+def slug_of(text: str) -> str:
     return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
 
 
 def words_of(path: str) -> list[str]:
     """Of the file's name. A Windows path takes either separator, so it serves on every system."""
-    return _slug(PureWindowsPath(path).stem).split("_")
+    return slug_of(PureWindowsPath(path).stem).split("_")
 
 
 def band_in_file_name(path: str) -> tuple[int, str] | None:
@@ -66,81 +65,36 @@ def band_in_file_name(path: str) -> tuple[int, str] | None:
     return None
 
 
-def _sidecars(dataset: Any, pattern: str) -> list[bytes]:
-    texts = []
-    for name in dataset.files:
-        if re.search(pattern, PureWindowsPath(name).name, re.IGNORECASE) and not name.endswith(".aux.xml"):
-            try:
-                if name.startswith("/vsizip/"):
-                    with zipfile.ZipFile(split_zip(name)[0]) as archive, archive.open(split_zip(name)[1]) as member:
-                        texts.append(member.read(2**26))
-                else:
-                    texts.append(Path(name).read_bytes())
-            except (OSError, KeyError):
-                continue
-    return texts
+def vendor_number(name: str) -> str | None:
+    """One spelling for a band's number on its sensor: B02, B2 and SR_B2 are all b2."""
+    match = re.fullmatch(r"(?:s[rt]_|toa_)?b0*(\d+a?)", name.lower())
+    return f"b{match[1]}" if match else None
 
 
-def _dimap(dataset: Any) -> list[Any]:
-    documents = []
-    for text in _sidecars(dataset, r"\.dim$|^dim_.*\.xml$"):
-        try:
-            documents.append(ElementTree.fromstring(text))
-        except ElementTree.ParseError:
-            continue
-    return documents
+def is_quality(name: str) -> bool:
+    """Whether a band's name says that it holds flags, and no measurements."""
+    return bool(_QUALITY.fullmatch(name))
 
 
-def product_nodata(dataset: Any) -> float | None:
-    """DIMAP declares nodata in its metadata, where GDAL does not look for it."""
-    for root in _dimap(dataset):
-        for special in root.iter("Special_Value"):
-            count = special.findtext("SPECIAL_VALUE_COUNT") or special.findtext("SPECIAL_VALUE_INDEX") or ""
-            if special.findtext("SPECIAL_VALUE_TEXT", "").strip().upper() == "NODATA" and count.strip().isdecimal():
-                return float(count)
-    return None
+def quality_in_file_name(path: str) -> str | None:
+    """The name of the quality layer that a file's name ends in."""
+    words = [word for word in words_of(path) if not re.fullmatch(r"\d+m|clip", word)]
+    return next((name for count in (2, 1) if is_quality(name := "_".join(words[-count:]))), None)
 
 
-def _from_dimap(dataset: Any, count: int) -> Names:
-    for root in _dimap(dataset):
-        info = {
-            e.findtext("BAND_INDEX", "").strip(): e.findtext("BAND_DESCRIPTION", "")
-            for e in root.iter("Spectral_Band_Info")
-        }
-        # Version 2 lists radiometry by wavelength, but stores bands in display order: red first.
-        for found, known in [
-            ([info.get(str(index + 1), "") for index in range(len(info))], ROLES),
-            ([e.findtext("BAND_ID", "") for e in root.iter("Raster_Index")], ROLES | _DIMAP2),
-            ([e.text or "" for order in root.iter("Band_Display_Order") for e in order], ROLES | _DIMAP2),
-        ]:
-            words = [_slug(word) for word in dict.fromkeys(found)]
-            if len(words) == count and all(word in known for word in words):
-                return [known[word] for word in words]
-    return None
-
-
-def _from_digitalglobe(dataset: Any, count: int) -> Names:
-    for text in _sidecars(dataset, r"\.(imd|xml)$"):
-        words = [w.decode().lower() for w in re.findall(rb"(?:BEGIN_GROUP\s*=\s*|<)BAND_([A-Z]+\d?)\b(?!_)", text)]
-        if len(words) == count and all(word in ROLES for word in words):
-            return [ROLES[word] for word in words]
-        if match := re.search(rb'bandId(?:\s*=\s*"|>)(\w+)', text, re.IGNORECASE):
-            return (_SPELLED | {"p": ["pan"]}).get(match[1].decode().lower())
-    return None
+def name_from(description: str) -> str:
+    slug = slug_of(description)
+    roles = {ROLES[word] for word in slug.split("_") if word in ROLES and len(word) > 2}
+    if slug in ROLES:
+        return ROLES[slug]
+    if len(roles) == 1 and not re.search(r"edge|deep|sharp|infra", slug):
+        return roles.pop()
+    # Long ones tend to hold file names, which would differ from scene to scene.
+    return slug if re.fullmatch(r"(?!(band|layer)_?\d+$)[a-z]\w{0,23}", slug) else ""
 
 
 def _from_descriptions(dataset: Any, count: int) -> Names:
-    names = []
-    for text in dataset.descriptions[:count]:
-        slug = _slug(text or "")
-        roles = {ROLES[word] for word in slug.split("_") if word in ROLES and len(word) > 2}
-        if slug in ROLES:
-            names.append(ROLES[slug])
-        elif len(roles) == 1 and not re.search(r"edge|deep|sharp|infra", slug):
-            names.append(roles.pop())
-        else:  # long ones tend to hold file names, which would differ from scene to scene
-            names.append(slug if re.fullmatch(r"(?!(band|layer)_?\d+$)[a-z]\w{0,23}", slug) else "")
-    return names if any(names) else None
+    return [name_from(text or "") for text in dataset.descriptions[:count]]
 
 
 def _from_wavelengths(dataset: Any, count: int) -> Names:
@@ -153,11 +107,11 @@ def _from_wavelengths(dataset: Any, count: int) -> Names:
     return names if any(names) else None
 
 
-def _from_file_name(dataset: Any, count: int) -> Names:
+def _from_file_name(path: str, count: int) -> Names:
     if count == 1:
-        found = band_in_file_name(dataset.name)
-        return [found[1]] if found else None
-    return next((_SPELLED[word] for word in words_of(dataset.name) if word in _SPELLED), None)
+        found = band_in_file_name(path)
+        return [found[1] if found else quality_in_file_name(path) or ""]
+    return next((SPELLED[word] for word in words_of(path) if word in SPELLED), None)
 
 
 def _from_colours(dataset: Any, count: int) -> Names:
@@ -166,11 +120,10 @@ def _from_colours(dataset: Any, count: int) -> Names:
     return [ROLES[word] for word in words] if all(word in ROLES for word in words) else None
 
 
-def band_names(dataset: Any, count: int) -> list[str]:
+def band_names(path: str, dataset: Any, count: int) -> list[str]:
     """Names of the first `count` bands; empty where nothing tells."""
-    sources = [_from_dimap, _from_digitalglobe, _from_wavelengths, _from_descriptions, _from_file_name, _from_colours]
-    for source in sources:
-        names = source(dataset, count) or []
-        if len(names) == count and len(known := [name for name in names if name]) == len(set(known)):
+    told = [_from_wavelengths(dataset, count), _from_descriptions(dataset, count), _from_file_name(path, count)]
+    for names in filter(None, [*told, _from_colours(dataset, count)]):
+        if len(names) == count and (known := [name for name in names if name]) and len(known) == len(set(known)):
             return names
     return [""] * count

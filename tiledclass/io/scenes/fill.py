@@ -53,7 +53,7 @@ def count_suspects(scene: Scene, block: Box, values: np.ndarray) -> Counts:
             )
     for layer, _ in scene.layers() if np.isnan(values[0]).any() else ():
         if len(layer.indexes) > 1 and layer.nodata[0] in (0, 255) and not scene.settings.nodata_in:
-            missing = np.isnan(layer.read(block))
+            missing = np.isnan(layer.read(block, decoded=scene.decoded))
             counts[_PARTLY, layer.nodata[0]] += int((missing.any(axis=0) & ~missing.all(axis=0)).sum())
     return +counts
 

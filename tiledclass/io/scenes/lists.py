@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tiledclass.errors import InputError
-from tiledclass.io.files import read_text
-from tiledclass.io.scenes.products import expand
+from tiledclass.io.files import expand, read_text
+from tiledclass.io.scenes.products import is_metadata
 from tiledclass.spec import absolute
 
 LIST_FILES = (".txt", ".lst", ".list")
@@ -17,7 +17,7 @@ def find_scenes(entries: Sequence[str]) -> list[str]:
     scenes: list[str] = []
     for entry in entries:
         patterns = [entry]
-        if entry.lower().endswith(LIST_FILES):
+        if entry.lower().endswith(LIST_FILES) and not is_metadata(entry):
             lines = [line.strip().strip('"') for line in read_text(entry, "list of scenes", MAX_LIST_BYTES).split("\n")]
             try:
                 patterns = [absolute(line, Path(entry).parent) for line in lines if line and not line.startswith("#")]

@@ -42,6 +42,21 @@ def as_path(source: Any, scratch: TemporaryFolder) -> Any:
     return _write_array(source, f"{stem}.tif") if hasattr(source, "dims") else source
 
 
+def _as_bands(dataset: Any, axes: set[str]) -> Any:
+    """A Dataset's variables on its grid, each with its own nodata and scale applied."""
+    images = {name: own for name, own in dataset.data_vars.items() if axes <= set(own.dims)}
+    if len(images) < 2:
+        return next(iter(images.values()), dataset.to_dataarray("band"))
+    scalings = {(own.attrs.get("scale_factor", 1), own.attrs.get("add_offset", 0)) for own in images.values()}
+    common = scalings.pop() if len(scalings) == 1 else None
+    for name, own in images.items():
+        values = own if own.rio.nodata is None else own.where(own != own.rio.nodata)
+        images[name] = values if common else values * own.attrs.get("scale_factor", 1) + own.attrs.get("add_offset", 0)
+    array = dataset.assign(images)[list(images)].to_dataarray("band").drop_attrs(deep=False)
+    array = array.assign_attrs(dict(zip(("scale_factor", "add_offset"), common or (1, 0), strict=True)))
+    return array.rio.set_spatial_dims(dataset.rio.x_dim, dataset.rio.y_dim)
+
+
 def _write_array(array: Any, path: str) -> str:
     import rioxarray
 
@@ -49,7 +64,10 @@ def _write_array(array: Any, path: str) -> str:
         y, x = array.rio.y_dim, array.rio.x_dim
     except rioxarray.exceptions.MissingSpatialDimensionError:
         y = x = None
-    if y is None or getattr(array, "ndim", 0) not in (2, 3):
+    if y is not None:
+        array = _as_bands(array, {y, x}) if hasattr(array, "data_vars") else array
+        array = array.squeeze([dim for dim in array.dims[:-2] if array.sizes[dim] == 1] if array.ndim > 3 else [])
+    if y is None or array.ndim not in (2, 3):
         raise InputError(f"Give a DataArray with the dimensions (band, y, x) or (y, x); this has {tuple(array.dims)}.")
     nodata, crs, transform, tags = (array.rio.nodata, array.rio.crs, array.rio.transform(recalc=True), array.attrs)
     array = (array if array.ndim == 3 else array.expand_dims("layer")).transpose(..., y, x)
@@ -66,6 +84,8 @@ def _write_array(array: Any, path: str) -> str:
     with rasterio.open(path, "w", "GTiff", tiled=True, photometric="minisblack", BIGTIFF="IF_SAFER", **profile) as out:
         if not isinstance(names, str) and len(names) == out.count:
             out.descriptions = [str(name) for name in names]
+        scale, offset = float(tags.get("scale_factor", 1)), float(tags.get("add_offset", 0))
+        out.scales, out.offsets = [scale] * out.count, [offset] * out.count
         out.update_tags(**{key: tags[key] for key in TAGS if key in tags})
         for block in Tiling(out.height, out.width, 2048):
             out.write(array[:, block.top : block.bottom, block.left : block.right].values, window=block.window)

@@ -12,3 +12,5 @@ class VectorLayer:
     geometries: np.ndarray
     fields: dict[str, list[Any]]
     crs: str | None
+    class_field: str | None = None  # where the format settles it
+    in_pixels: bool = False  # its coordinates are the scene's columns and rows

@@ -1,19 +1,42 @@
 """Reading vector files into geometries and fields."""
 
+import re
 import warnings
 import zipfile
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tiledclass.errors import InputError, suggest, warn
 from tiledclass.io.gdal import cause
-from tiledclass.io.labels.tables import points_from_rows, read_csv
-from tiledclass.io.labels.vector_layer import VectorLayer
+from tiledclass.io.labels.formats.rois import is_envi_roi, read_envi_roi, with_macroclasses
+from tiledclass.io.labels.formats.tables import NoCoordinates, points_from_rows, read_csv
+from tiledclass.io.labels.formats.vector_layer import VectorLayer
 
 TABLES = (".csv", ".tsv", ".txt")
 _SIDECARS = {".shp": (".dbf", ".prj", ".cpg"), ".tab": (".dat", ".map", ".id"), ".mif": (".mid",)}
-_VECTORS = (*TABLES, ".shp", ".geojson", ".json", ".kml", ".kmz", ".gml", ".fgb", ".gdb", ".tab", ".xlsx", ".ods")
+_VECTORS = (
+    *TABLES,
+    ".shp",
+    ".geojson",
+    ".json",
+    ".kml",
+    ".kmz",
+    ".gml",
+    ".fgb",
+    ".gdb",
+    ".tab",
+    ".xlsx",
+    ".ods",
+    ".scpx",
+)
+# What Google Earth calls an area that nobody named.
+_UNTITLED = re.compile(
+    r"(?i)\b(untitled|unbenannte\w?|sans titre|sin título|sem título|senza titolo|naamloze?)\b|без названия|未命名|無題"
+)
 
 
 def looks_like_uri(path: str | Path) -> bool:
@@ -23,6 +46,8 @@ def looks_like_uri(path: str | Path) -> bool:
 
 def _gdal_path(path: str) -> str:
     """A zip's Shapefile may lie in a folder inside it."""
+    if path.lower().endswith(".scpx"):
+        return f"/vsizip/{{{path}}}/geometry.gpkg"
     if not path.lower().endswith(".zip") or not zipfile.is_zipfile(path):
         return f"/vsisubfile/0,{path}" if looks_like_uri(path) else path
     with zipfile.ZipFile(path) as archive:
@@ -33,7 +58,7 @@ def _gdal_path(path: str) -> str:
 
 
 def is_vector(path: str) -> bool:
-    if path.lower().endswith(_VECTORS) or Path(path).is_dir():
+    if path.lower().endswith(_VECTORS) or Path(path).is_dir() or is_envi_roi(path):
         return True
     if path.lower().endswith((".tif", ".tiff", ".png")):
         return False
@@ -59,6 +84,8 @@ def vector_files(path: str) -> list[str]:
 def read_layers(path: str, layer: str | None = None, encoding: str | None = None) -> list[VectorLayer]:
     if path.lower().endswith(TABLES):
         return [read_csv(path, encoding)]
+    if is_envi_roi(path):
+        return _with_features(path, [read_envi_roi(path)])
     import pyogrio
 
     try:
@@ -75,18 +102,42 @@ def read_layers(path: str, layer: str | None = None, encoding: str | None = None
         raise InputError(
             f"Cannot read {path}: {cause(error)}. Give a whole vector file; a Shapefile needs its .shx and .dbf."
         ) from None
-    for index, one in enumerate(layers):
-        if not found[one.name]:  # a spreadsheet
-            rows = [list(one.fields), *zip(*one.fields.values(), strict=True)]
-            layers[index] = points_from_rows(
-                path, [["" if c is None or c != c else str(c) for c in row] for row in rows]
-            )
+    if layers and not found[layers[0].name]:
+        layers = _sheets(path, layers)
+    if path.lower().endswith(".scpx"):
+        layers = [with_macroclasses(path, one) for one in layers]
+    return _with_features(path, layers)
+
+
+def _sheets(path: str, layers: list[VectorLayer]) -> list[VectorLayer]:
+    """Those of a spreadsheet that hold points. Others are legends and notes."""
+
+    def points(sheet: VectorLayer) -> VectorLayer:
+        rows = [list(sheet.fields), *zip(*sheet.fields.values(), strict=True)]
+        found = points_from_rows(path, [["" if c is None or c != c else str(c) for c in row] for row in rows])
+        return replace(found, name=sheet.name)
+
+    tables = []
+    for sheet in layers:
+        with suppress(NoCoordinates):
+            tables.append(points(sheet))
+    return tables or [points(layers[0])]
+
+
+def _with_features(path: str, layers: list[VectorLayer]) -> list[VectorLayer]:
     if not (layers := [one for one in layers if len(one.geometries)]):
         raise InputError(f"{path} holds no features. Draw the areas, and save the edits.")
     return layers
 
 
-def _read_layer(path: str, name: str, encoding: str | None) -> VectorLayer:
+def read_attributes(path: str) -> dict[str, Any]:
+    """The columns of a table without geometry; none if it cannot be read."""
+    with suppress(RuntimeError, ValueError):
+        return _read_layer(path, 0, None).fields
+    return {}
+
+
+def _read_layer(path: str, name: str | int, encoding: str | None) -> VectorLayer:
     import pyproj
     import shapely
     from pyogrio.raw import read
@@ -103,8 +154,10 @@ def _read_layer(path: str, name: str, encoding: str | None) -> VectorLayer:
     fields = {str(key): column.tolist() for key, column in zip(meta["fields"], columns, strict=True)}
     if not encoding:
         fields = {key: [_unmangled(v) if isinstance(v, str) else v for v in values] for key, values in fields.items()}
+    if path.lower().endswith((".kml", ".kmz")) and "Name" in fields:
+        fields["Name"] = [None if _UNTITLED.search(name or "") else name for name in fields["Name"]]
     geometries = np.empty(0, object) if wkb is None else shapely.from_wkb(wkb, on_invalid="ignore")
-    return VectorLayer(name, geometries, fields, pyproj.CRS(meta["crs"]).to_wkt() if meta["crs"] else None)
+    return VectorLayer(str(name), geometries, fields, pyproj.CRS(meta["crs"]).to_wkt() if meta["crs"] else None)
 
 
 def _unmangled(text: str) -> str:
