@@ -4,7 +4,9 @@ import argparse
 import logging
 from pathlib import Path
 
+import batches
 import products
+import transfer
 
 import accuracy
 import commands
@@ -14,7 +16,7 @@ from common import DATA, hardware, scratch
 
 SPEED = [kernels.texture, kernels.median, kernels.prediction, commands.start, commands.chain, commands.mean_shift]
 SCALE = [commands.default, commands.full, commands.workers, commands.overhead, commands.objects, commands.polygons]
-SCALE += [products.delivered]
+SCALE += [products.delivered, batches.many, batches.simulated]
 ACCURACY = [
     accuracy.accuracy,
     default_map.parts,
@@ -24,6 +26,8 @@ ACCURACY = [
     default_map.naip,
     default_map.buildings,
     products.pan,
+    transfer.dates,
+    transfer.sites,
     accuracy.papers,
     accuracy.object_papers,
     accuracy.statlog,
@@ -40,6 +44,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--recipe", choices=["fixed", "default"], help="for `workers`; both by default")
     parser.add_argument("--earlier", metavar="COMMAND", help="for `default`: another release's tiledclass command")
+    parser.add_argument("--scenes", type=int, nargs="+", default=[300, 2000], help="for `simulated`")
     parser.add_argument("--otb-range", type=float, default=12, help="set it to give as many segments as ours")
     options = parser.parse_args()
     if unknown := set(options.names) - set(GROUPS):

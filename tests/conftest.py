@@ -22,6 +22,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--kills", type=int, default=3, help="how many times the resume test kills a run")
+    parser.addoption("--long", action="store_true", help="also run the cluster tests that take many minutes")
 
 
 @pytest.fixture(scope="session")
@@ -36,3 +37,9 @@ def data():
 @pytest.fixture
 def fields(tmp_path):
     return Fields(tmp_path)
+
+
+@pytest.fixture
+def long(request):
+    if not request.config.getoption("long"):
+        pytest.skip("it takes many minutes; --long runs it")

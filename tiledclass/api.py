@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from tiledclass.commands.assess import assess_file
-from tiledclass.commands.predict import predict_scenes
-from tiledclass.errors import InputError, collect_warnings
+from tiledclass.commands.predict import predict_scenes, with_normalize
+from tiledclass.errors import InputError, collect_warnings, warn
 from tiledclass.io.labels.legend import map_type
 from tiledclass.io.labels.map_tags import map_tags
 from tiledclass.io.scenes import opening
@@ -49,8 +49,8 @@ def _block(source: Any, scratch: TemporaryFolder) -> dict[str, Any]:
     return block
 
 
-def _model(model: Model | PathLike) -> Model:
-    return model if isinstance(model, Model) else load_model(model)
+def _model(model: Model | PathLike, normalize: str | None) -> Model:
+    return with_normalize(model if isinstance(model, Model) else load_model(model), normalize)
 
 
 def open_scene(source: Any, **keys: Any) -> Scene:
@@ -95,16 +95,20 @@ def train(scene: Any, labels: Any, **keys: Any) -> Model:
     return load_model(Path(absolute(values["output"])) / "model.npz")
 
 
-def predict(model: Model | PathLike, scene: Any, *, compute: Mapping[str, Any] | None = None) -> "DataArray":
+def predict(
+    model: Model | PathLike, scene: Any, *, compute: Mapping[str, Any] | None = None, normalize: str | None = None
+) -> "DataArray":
     """A lazy map (y, x) of class codes. The scene is read once now; an object model also segments it now."""
-    model, scratch = _model(model), TemporaryFolder()
+    model, scratch = _model(model, normalize), TemporaryFolder()
     own, reading = model.settings, validate(SceneSettings, _block(scene, scratch), prefix=["scene"])
     with collect_warnings():
         opened = open_like(reading, own.stack, own.origin)
         settings = validate(Compute, compute or {}, prefix=["compute"])
         with working_in(OutputFolder(scratch.path), settings, opened.files) as job:
-            found = survey_new_scene(job, opened, own)
+            found = survey_new_scene(job, opened, model)
             classes = compute_features(job, found, own.segmentation, store=False, trained=True).lazy_classes(job, model)
+        if found.normalization.gains:
+            warn(f"{opened.path}: {found.normalization.description} If that is wrong, pass normalize='none'.")
     dtype, nodata = map_type(own.classes)
     read = partial(_read_codes, classes, np.array([*model.classes, nodata], dtype))
     array = lazy_array(read, opened.grid, found.scenes[0].tiling.size, dtype, nodata, None, (scratch, _owner(scene)))
@@ -123,6 +127,7 @@ def predict_batch(
     scene: Mapping[str, Any] | None = None,
     compute: Mapping[str, Any] | None = None,
     fresh: bool = False,
+    normalize: str | None = None,
 ) -> dict[str, Any]:
     """Map each path, glob match or line of a list file into `output/<scene name>/`, and give the summary.
 
@@ -133,7 +138,9 @@ def predict_batch(
         raise InputError("predict_batch needs one path or more. For an opened scene or a DataArray, use predict.")
     entries = [absolute(path) for path in paths]
     settings = validate(Compute, compute or {}, prefix=["compute"])
-    return batch_summary(predict_scenes(_model(model), entries, Path(absolute(output)), settings, scene or {}, fresh))
+    return batch_summary(
+        predict_scenes(_model(model, normalize), entries, Path(absolute(output)), settings, scene or {}, fresh)
+    )
 
 
 def assess(classes: Any, reference: Any, **keys: Any) -> dict[str, Any]:

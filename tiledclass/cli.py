@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from tiledclass.errors import InputError, RunError, collect_warnings
+from tiledclass.errors import InputError, RunError, collect_warnings, without_secrets
 from tiledclass.tiling.progress import showing_progress
 from tiledclass.version import __version__
 
@@ -100,7 +100,7 @@ def _run(recipe: "Recipe", source: "RecipeSource", until: str | None = None, fre
 def _show_batch(rows: "Sequence[SceneResult]") -> None:
     from tiledclass.report.text import batch_text
 
-    print(batch_text(rows))
+    print(batch_text(rows), f"Overview: {Path(rows[0].output).parent / 'summary.html'}", sep="\n\n")
     if failed := sum(row.state != "done" for row in rows):
         raise RunError(
             f"{failed} of {len(rows)} scenes failed. Mend them and run the same command again: finished work is kept."
@@ -200,7 +200,7 @@ def predict(
     scheduler: Scheduler = None,
     settings: Annotated[
         list[str] | None,
-        Option("--set", metavar="KEY=VALUE", help="Set a key of scene or compute, as in scene.nodata=0."),
+        Option("--set", metavar="KEY=VALUE", help="Set normalize, or a key of scene or compute, as in scene.nodata=0."),
     ] = None,
     store_cube: Annotated[bool, Option("--store-cube", help="Keep each scene's features.zarr.")] = False,
     fresh: Fresh = False,
@@ -213,20 +213,23 @@ def predict(
     blocks = apply_overrides(
         {}, _overrides(settings, workers, scheduler) | ({"compute.store_cube": True} if store_cube else {})
     )
+    normalize = blocks.pop("normalize", None)
     if unknown := [
         key for key, block in blocks.items() if key not in ("scene", "compute") or not isinstance(block, dict)
     ]:
         raise InputError(
-            f"predict cannot set {unknown[0]}: the model has settled it. Only keys inside scene and compute apply."
+            f"predict cannot set {unknown[0]}: the model has settled it. Only normalize, scene.* and compute.* apply."
         )
-    from tiledclass.commands.predict import predict_scenes
+    from tiledclass.commands.predict import predict_scenes, with_normalize
     from tiledclass.model import load_model
 
     compute = validate(Compute, blocks.get("compute", {}), prefix=["compute"])
     entries, folder = [absolute(scene) for scene in scenes], Path(absolute(output))
-    rows = predict_scenes(load_model(model), entries, folder, compute, blocks.get("scene", {}), fresh)
+    rows = predict_scenes(
+        with_normalize(load_model(model), normalize), entries, folder, compute, blocks.get("scene", {}), fresh
+    )
     if len(rows) == 1 and rows[0].state != "done":
-        raise (InputError if rows[0].input_at_fault else RunError)(rows[0].cause)
+        raise (InputError if rows[0].input_at_fault else RunError)(str(rows[0].cause))
     _show_batch(rows)
 
 
@@ -315,7 +318,7 @@ def execute(arguments: list[str]) -> int:
         return 130
     except (InputError, RunError, OSError, MemoryError) as error:
         memory = "Out of memory. Lower compute.tile or --workers, and run the same command again."
-        print(f"error: {memory if isinstance(error, MemoryError) else error}", file=sys.stderr)
+        print(f"error: {memory if isinstance(error, MemoryError) else without_secrets(str(error))}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     return 0
 

@@ -2,25 +2,37 @@
 
 import difflib
 import logging
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 log = logging.getLogger("tiledclass")
+_ADDRESS = re.compile(r"(\w://)(?:[^/\s]*@)?([^\s?]*)(?:\?\S*[^\s.,:;)'\"])?")
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
 
 
-class InputError(ValueError):
+def without_secrets(text: str) -> str:
+    """With the password and the query taken out of each address, since a signed query is a credential."""
+    return _ADDRESS.sub(r"\1\2", text) if "://" in text else text
+
+
+class _Told(Exception):
+    def __init__(self, message: str = "") -> None:
+        super().__init__(without_secrets(message))
+
+
+class InputError(_Told, ValueError):
     """The input is at fault. The message names the cause and the remedy. Exit status 2."""
 
 
-class RunError(RuntimeError):
+class RunError(_Told, RuntimeError):
     """The input is sound but the run cannot go on, as with a full disk. Exit status 1."""
 
 
 def warn(message: str) -> None:
     """Log a warning once, and keep it for the report of the run that this thread serves."""
-    collectors = _collectors.get()
+    collectors, message = _collectors.get(), without_secrets(message)
     if not any(message in collected for collected in collectors):
         log.warning(message)
     for collected in collectors:
@@ -44,7 +56,7 @@ def collected_warnings() -> list[str]:
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
-    names = [str(item) for item in items]
+    names = [without_secrets(str(item)) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 

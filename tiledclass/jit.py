@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -40,9 +41,22 @@ def compile_now(function: Callable[..., Any], **options: Any) -> Any:
     _explain_first_compile()
     options = {"nogil": True, "error_model": "numpy", **options}
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
+        compiled = numba.njit(cache=True, **options)(function)
+    except (RuntimeError, OSError):
         return numba.njit(**options)(function)
+    if kept := getattr(compiled, "_cache", None):
+        kept.save_overload = _unless_unwritable(kept.save_overload)
+    return compiled
+
+
+def _unless_unwritable(save: Callable[..., None]) -> Callable[..., None]:
+    """A full disk under the cache costs only a compilation at the next run."""
+
+    def attempt(*args: Any) -> None:
+        with suppress(OSError):
+            save(*args)
+
+    return attempt
 
 
 class kernel:

@@ -27,6 +27,8 @@ from tiledclass.maps.veto import Rule
 from tiledclass.objects.colors import ColorSpace
 from tiledclass.objects.settings import Segmentation
 from tiledclass.spec import MAX_CLASSES, Spec, absolute
+from tiledclass.transfer.applicability import Applicability
+from tiledclass.transfer.normalization import Normalization, Spots
 from tiledclass.version import MODEL_FORMAT, refuse_newer
 
 MAX_BYTES = 512 * 2**20
@@ -45,6 +47,10 @@ class TrainingBands(Spec):
     sensor: str | None = None
     sensor_numbers: list[str | None] = []  # such as b8a; this and `units` have an entry for each band, or none
     units: list[Units | None] = []
+    date: Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\d$")] | None = None
+    sun_elevation: float | None = None
+    crs: str | None = None  # of the places of the model's spots
+    image_bands: list[Annotated[int, Field(ge=0)]] = []  # which light and haze act on, unlike an elevation model
     pansharpen: bool = False
     exclude: list[Exclude] = []  # by bands of the scene itself, which others of its kind have too
 
@@ -63,6 +69,8 @@ class ModelSettings(Spec):
     context: bool = False
     guide: Guide | None = None
     training: dict[str, TrainingPixels] = {}  # by the fingerprint of each scene that it learnt from
+    normalize: Literal["auto", "none"] = "none"
+    normalized: dict[str, Normalization] = {}  # what was done to each of those, by its fingerprint before
 
     @property
     def columns(self) -> Columns:
@@ -84,6 +92,8 @@ class Model:
     settings: ModelSettings
     classifier: Classifier
     context: Classifier | None = None
+    spots: Spots | None = None
+    applicability: Applicability | None = None
 
     def __repr__(self) -> str:
         return f"<Model of {len(self.classes)} classes on {len(self.features)} features>"
@@ -112,6 +122,8 @@ class Model:
         if self.context:
             header["context"], own = pack_classifier(self.context)
             arrays |= {f"context/{name}": array for name, array in own.items()}
+        for prefix, part in (("spots", self.spots), ("applicability", self.applicability)):
+            arrays |= {f"{prefix}/{name}": array for name, array in vars(part).items()} if part else {}
         save_archive(Path(absolute(path)), header, arrays, durable=True)
 
 
@@ -129,6 +141,10 @@ def vote_key(model: Model) -> str:
 def smoothing_key(model: Model) -> str:
     """Likewise, of all that turns votes into the map."""
     return fingerprint(model.settings.smoothing, model.settings.guide, model.context and _numbers(model.context))
+
+
+def applicability_key(model: Model) -> str:
+    return fingerprint(*vars(model.applicability).values()) if model.applicability else ""
 
 
 def _numbers(classifier: Classifier) -> tuple[dict[str, Any], list[np.ndarray]]:
@@ -171,6 +187,13 @@ def _is_consistent(model: Model) -> bool:
         and codes == sorted(set(codes))
         and len(settings.origin.numbers) == len(settings.origin.own_names) == len(set(settings.stack.bands)) == bands
         and {len(settings.origin.units), len(settings.origin.sensor_numbers)} <= {0, bands}
+        and max(settings.origin.image_bands, default=0) < bands
+        and (
+            not model.spots
+            or (model.spots.values.shape[1:], model.spots.places.shape) == ((bands,), (len(model.spots.values), 2))
+        )
+        and (not model.applicability or model.applicability.fits(width))
+        and all(len(own.gains) == len(own.offsets) in (0, bands) for own in settings.normalized.values())
         and all(rule.label < len(codes) and rule.column < width for rule in settings.rules)
         and not (
             settings.segmentation and (settings.smoothing.kind != "none" or settings.context or settings.spacing > 1)
@@ -196,7 +219,11 @@ def load_model(path: str | Path) -> Model:
         settings = ModelSettings.model_validate(header["design"])
         classes, own = len(settings.classes), arrays_under("context/", arrays)
         context = unpack_classifier(classes, header["context"], own) if settings.context else None
-        model = Model(settings, unpack_classifier(classes, header["classifier"], arrays), context)
+        classifier = unpack_classifier(classes, header["classifier"], arrays)
+        spots, near = arrays_under("spots/", arrays), arrays_under("applicability/", arrays)
+        model = Model(
+            settings, classifier, context, Spots(**spots) if spots else None, Applicability(**near) if near else None
+        )
         if not _is_consistent(model):
             raise ValueError("its parts do not fit together")
     except TooLarge:

@@ -4,7 +4,8 @@ from tiledclass.errors import InputError
 
 __version__ = "1.0.0"
 
-MODEL_FORMAT = 2  # adds spacings, edge smoothing, the context SVM, averaged SVMs, and the sensor and its units to 1
+# Version 2 adds spacings, edge smoothing, context and averaged SVMs, and what other scenes are compared with.
+MODEL_FORMAT = 2
 STORE_FORMAT = 1
 METRICS_FORMAT = 1
 RECIPE_FORMAT = 1

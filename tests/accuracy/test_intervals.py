@@ -91,7 +91,7 @@ def test_a_hold_out_is_weighted_to_the_maps_areas():
     """Class 0 is nine tenths of the map and always right. Classes 1 and 2 are confused half of the time."""
     reference, mapped = np.repeat([0, 1, 2], 100), np.r_[[0] * 100, [1, 2] * 100]
     sample = np.stack([np.repeat([0, 1, 2], [900, 50, 50]), np.full(1000, 80)])
-    found = weighted_hold_out(np.arange(300) // 5, reference, np.stack([mapped, np.full(300, 80)]), sample)
+    found = weighted_hold_out(np.arange(300) // 5, reference, np.stack([mapped, np.full(300, 80)]), sample, np.zeros(1))
     assert found.overall_accuracy == pytest.approx(0.95)
 
 
@@ -103,7 +103,7 @@ def test_labels_that_are_mapped_as_a_class_they_lack_are_errors_for_their_share(
     sample = np.stack([np.repeat([0, 1], 500), np.full(1000, 80)])
     for found in (
         weighted_reference(Observations.of(units, reference, mapped, np.ones(len(units))), np.array([500, 500])),
-        weighted_hold_out(units, reference, np.stack([mapped, np.full(len(units), 80)]), sample),
+        weighted_hold_out(units, reference, np.stack([mapped, np.full(len(units), 80)]), sample, np.zeros(1)),
     ):
         assert found.overall_accuracy == pytest.approx(expected) and found.interval[0] < 0.5 < found.interval[1]
 

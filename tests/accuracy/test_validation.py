@@ -165,3 +165,14 @@ def test_what_overall_accuracy_hides_is_warned_of(fields):
     missed = assessed(rare[::-1], rare)
     assert missed["overall_accuracy"] > 0.9 and told(missed, "little better than chance")
     assert told(fields.run(veto={"class": "water", "feature": "red", "above": 0}), "No pixel of the map is water")
+
+
+def test_a_class_that_the_map_misses_counts_for_all_that_is_labelled_as_it(fields):
+    truth = np.where(np.random.default_rng(0).random(fields.truth.shape) < 0.1, 4, fields.truth).astype("uint8")
+    metrics = fields.run(
+        labels=write_raster(fields.folder / "all.tif", truth),
+        features="spectral",
+        classifier={"C": 1, "gamma": 0.1, "vectors": 32},
+    )
+    assert metrics["area_weighted"]["overall_accuracy"] == pytest.approx((fields.map() == truth).mean(), abs=0.02)
+    assert told(metrics, "misses most of 4")

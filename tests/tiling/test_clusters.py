@@ -1,11 +1,17 @@
 """Separate scheduler and worker processes, all on loopback."""
 
+import asyncio
 import json
+import multiprocessing
 import os
 import pickle
+import random
 import shutil
 import subprocess
 import sys
+import threading
+import time
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -186,3 +192,51 @@ def test_tile_size_follows_memory_and_features(fields):
 
     assert tile(["spectral"], 2**32) > tile(["gabor"] * 9, 2**32) > tile(["gabor"] * 9, 2**27)
     assert tile(QUICK["features"], 2**27) < tile(QUICK["features"], 2**32)
+
+
+def test_batches_whose_workers_are_killed_at_random_end_and_resume(long, tmp_path):
+    """Scenes go by tiles or whole. Workers are forked from one that has its imports done, to be quick."""
+    fields, rng, ends = Fields(tmp_path, 200, 240, noise=120), random.Random(0), Counter()
+    fields.run(smoothing="scores")
+    scenes = [shutil.copy(fields.scene, tmp_path / f"{number}.tif") for number in range(16)]
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["tiledclass.api", "numba", "zarr", "distributed", "tests.tiling.test_clusters"])
+    with cluster(tmp_path, 0) as (file, _):
+        for trial in range(50):
+            workers = [context.Process(target=work, args=[file]) for _ in range(2)]
+            for worker in workers:
+                worker.start()
+            with distributed.Client(scheduler_file=str(file), set_as_default=False) as client:
+                wait_for(lambda client=client: len(client.nthreads()) == 2)
+            kills = [threading.Timer(rng.uniform(0, 2.5), own.kill) for own in workers[: rng.choice([1, 2, 2])]]
+            for kill in kills:
+                kill.start()
+            own, out, start = scenes[: rng.choice([3, 16])], tmp_path / f"maps{trial}", time.monotonic()
+            try:
+                rows = tiledclass.predict_batch(
+                    fields.out, own, out, compute={"scheduler": file, "wait": 1, "tile": 24 if len(own) == 3 else 128}
+                )["scenes"]
+                causes = {row["cause"] for row in rows} - {None}
+            except tiledclass.RunError as error:
+                causes = {str(error)}
+            assert time.monotonic() - start < 60 and all("has had no worker" in cause for cause in causes), causes
+            ends["stopped" if causes else "finished"] += 1
+            for kill, worker in zip([*kills, kills[0]], workers, strict=False):
+                kill.cancel(), worker.kill(), worker.join()
+            tiledclass.predict_batch(fields.out, own, out, compute={"workers": 2})
+            assert all(
+                (out / scene.stem / "classes.tif").read_bytes() == (tmp_path / "maps0/0/classes.tif").read_bytes()
+                for scene in own
+            )
+            assert (fields.map(out / "0") == fields.map()).all()
+    print(dict(ends))
+
+
+def work(file):
+    async def serve():
+        async with distributed.Worker(
+            scheduler_file=str(file), nthreads=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50
+        ) as worker:
+            await worker.finished()
+
+    asyncio.run(serve())

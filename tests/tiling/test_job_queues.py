@@ -10,6 +10,7 @@ import pytest
 
 from tests.helpers import COMMAND, Fields, command, wait_for
 from tiledclass import InputError
+from tiledclass.errors import collect_warnings
 from tiledclass.recipe.loading import validate
 from tiledclass.tiling.jobqueue import job_script
 from tiledclass.tiling.settings import JobQueue
@@ -32,6 +33,24 @@ def test_values_reach_the_script_as_text(tmp_path, kind):
     assert {"slurm": "#SBATCH -p '", "pbs": "#PBS -q '", "sge": "#$ -q '", "lsf": "#BSUB -q '"}[kind] in script
     with pytest.raises(InputError, match="one line"):
         validate(JobQueue, {"kind": kind, "queue": "a\ntouch sprung"})
+
+
+@pytest.mark.parametrize(
+    ("kind", "walltime", "line", "lifetime"),
+    [
+        ("slurm", "08:00", "-t 00:08:00", 432),
+        ("lsf", "08:00", "-W 08:00", 28_500),
+        ("lsf", "1-12:00:00", "-W 36:00", 129_300),
+        ("sge", "1-12:00:00", "h_rt=36:00:00", 129_300),
+    ],
+)
+def test_the_walltime_is_translated_and_workers_retire_before_it(tmp_path, kind, walltime, line, lifetime):
+    with collect_warnings() as warnings:
+        script = job_script(
+            JobQueue(kind=kind, walltime=walltime, directives=["-l h_vmem=2G"] * (kind == "sge")), tmp_path
+        )
+    assert line in script and f"--lifetime {lifetime}s" in script and "m_mem_free" not in script
+    assert bool(warnings) == (walltime == "08:00")
 
 
 def free_port():
@@ -90,13 +109,14 @@ def test_a_batch_through_slurm(slurm, fields, adaptive):
     others = [Fields(fields.folder / name, seed=seed).scene for seed, name in enumerate("ab", 1)]
     fields.run(batch=others, output=fields.folder / "local")
     out = fields.folder / "night's out"
-    command(
-        "run",
-        fields.recipe(
-            batch=others, output=out, compute={"cluster": QUEUE | {"jobs": 2, "adaptive": adaptive}, "wait": 120}
-        ),
-        env=slurm,
-    )
+    # The first job of the fixed cluster is ended as soon as it works, and must be replaced.
+    queue = QUEUE | ({"jobs": 2, "adaptive": True} if adaptive else {"cores": 2, "processes": 2})
+    recipe = fields.recipe(batch=others, output=out, compute={"cluster": queue, "wait": 120})
+    process = subprocess.Popen([*COMMAND, "run", recipe], env=slurm)
+    if not adaptive:
+        wait_for(lambda: (out / ".tiledclass/work").exists() or process.poll() is not None)
+        ask(slurm, "scancel", "--name=tiledclass")
+    assert process.wait(200) == 0 and (adaptive or len(list((out / ".tiledclass/logs").iterdir())) == 2)
     assert [row["state"] for row in json.loads((out / "scenes/summary.json").read_text())["scenes"]] == ["done"] * 2
     for path in (fields.folder / "local").rglob("classes.tif"):
         assert path.read_bytes() == (out / path.relative_to(fields.folder / "local")).read_bytes()
@@ -116,3 +136,18 @@ def test_a_signal_cancels_queued_jobs(slurm, fields):
 def test_a_refused_job_is_a_clear_error(slurm, fields):
     recipe = fields.recipe(compute={"cluster": QUEUE | {"queue": "no such"}, "wait": 20})
     assert "invalid partition" in command("run", recipe, env=slurm, status=2).stderr.lower()
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_a_batch_outlasts_three_generations_of_jobs(long, slurm, tmp_path, adaptive):
+    fields = Fields(tmp_path, 2000, 2400, noise=200)
+    fields.run(output=tmp_path / "local", compute={"store_cube": False}, labels={"path": fields.labels, "samples": 900})
+    scenes = [shutil.copy(fields.scene, tmp_path / f"{number}.tif") for number in range(15 if adaptive else 60)]
+    queue = QUEUE | {"cores": 2, "processes": 2, "adaptive": adaptive, "walltime": "00:00:30"}
+    settings = f"compute={json.dumps({'cluster': queue, 'wait': 120, 'tile': 128})}"
+    words = ["predict", tmp_path / "local", *scenes, "-o", tmp_path / "maps", "--set", settings]
+    subprocess.run([*COMMAND, *words], env=slurm, check=True, timeout=600)
+    generations = len(list((tmp_path / "maps/.tiledclass/logs").iterdir()))
+    print(f"{generations} generations")
+    assert generations > 3 and not jobs(slurm)
+    assert all((fields.map(tmp_path / "maps" / scene.stem) == fields.map(tmp_path / "local")).all() for scene in scenes)

@@ -74,12 +74,13 @@ def weighted_reference(seen: Observations, areas: np.ndarray) -> AreaWeighted | 
 
 
 def weighted_hold_out(
-    unit: np.ndarray, reference: np.ndarray, held: np.ndarray, map_sample: np.ndarray
+    unit: np.ndarray, reference: np.ndarray, held: np.ndarray, map_sample: np.ndarray, labelled: np.ndarray
 ) -> AreaWeighted | None:
     """`held` and `map_sample` are (class, confidence) of the held-out pixels, and of pixels from all over the map.
 
     People label as much of a rare class as of a common one, and mostly where it is clear. So each reference class is
-    weighted to its share of the map, and then each mapped class and band of confidence to its own.
+    weighted to its share of the map, and then each mapped class and band of confidence to its own. A class covers at
+    least the share of the scene that is `labelled` as it, however little of it the map shows.
     """
     classes = max(reference.max(), held[0].max(), map_sample[0].max(initial=0)) + 1
     edges = np.quantile(map_sample[1], CONFIDENCE_BANDS) if map_sample.size else np.empty(0)
@@ -92,7 +93,8 @@ def weighted_hold_out(
             own_shares[nearest], own_shares[band] = own_shares[nearest] + own_shares[band], 0
     if not shares.any():
         return None
-    weights = (shares.sum(axis=1) / shares.sum() + 0.01) / np.maximum(np.bincount(reference, minlength=classes), 1)
+    cover = np.maximum(shares.sum(axis=1) / shares.sum() + 0.01, np.pad(labelled, (0, classes))[:classes])
+    weights = cover / np.maximum(np.bincount(reference, minlength=classes), 1)
     units = np.unique(unit, return_inverse=True)[1]
     return _weighted_choice(units, strata, weights[reference], shares.ravel(), (reference, held[0]))
 

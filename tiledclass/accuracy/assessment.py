@@ -77,6 +77,28 @@ class Reading:
 
 
 @dataclass(frozen=True)
+class SceneAccuracy:
+    path: str
+    overall_accuracy: float
+    pixels: int
+
+
+@dataclass(frozen=True)
+class ScenesHeldOut:
+    overall_accuracy: float | None
+    macro_f1: float | None
+    rounds: int
+    scenes: list[SceneAccuracy]
+
+    def __str__(self) -> str:
+        low, high = (pick(own.overall_accuracy for own in self.scenes) for pick in (min, max))
+        return (
+            f"With whole scenes held out, {self.overall_accuracy:.1%} of the labelled pixels are right, and from "
+            f"{low:.1%} to {high:.1%} in single scenes. Expect about that of a scene that the model has not seen."
+        )
+
+
+@dataclass(frozen=True)
 class Assessment:
     accuracy: Accuracy
     validation: Validation
@@ -88,6 +110,7 @@ class Assessment:
     weighted: Accuracy | None = None  # all the figures by area, which a probability sample allows
     detection: list[Detection] | None = None
     of_training: bool = False  # the reference repeats the training labels, so these are no accuracies
+    scenes: ScenesHeldOut | None = None
 
     @property
     def shown(self) -> Accuracy:
@@ -123,6 +146,7 @@ class Assessment:
             "validation": validation | ({"interval": list(self.interval)} if self.interval else {}),
             "adjusted": self.adjusted and asdict(self.adjusted),
             "detection": [asdict(own) for own in self.detection] if self.detection else None,
+            "scenes_held_out": self.scenes and asdict(self.scenes),
             "label_files": [asdict(own) for own in self.readings],
         }
 

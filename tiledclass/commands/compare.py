@@ -1,7 +1,5 @@
 """`compare`: several recipes on the same samples and the same split."""
 
-import csv
-import io
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -23,6 +21,7 @@ from tiledclass.recipe.schema import Recipe
 from tiledclass.report.metrics import Metrics, RecipeResult
 from tiledclass.report.page import comparison_page
 from tiledclass.report.pictures import class_picture
+from tiledclass.report.text import csv_text
 from tiledclass.version import METRICS_FORMAT
 
 
@@ -84,7 +83,7 @@ def compare_recipes(
             ]
             rows = [asdict(run[0]) for run in runs]
             write_file(folder.stage("compare.html"), comparison_page(runs))
-            write_file(folder.stage("compare.csv"), _csv(rows))
+            write_file(folder.stage("compare.csv"), csv_text(list(rows[0]), [list(row.values()) for row in rows]))
             write_json(
                 folder.stage("compare.json"),
                 {
@@ -108,12 +107,3 @@ def _picture(folder: OutputFolder, classes: Sequence[ClassAccuracy]) -> str:
     preview = load_archive(folder.work / "classes.tif.npz")[1]["preview"]
     step = -(-max(preview.shape) // 700)
     return class_picture(preview[::step, ::step], legend)
-
-
-def _csv(rows: list[dict[str, Any]]) -> str:
-    stream = io.StringIO()
-    writer = csv.DictWriter(stream, list(rows[0]))
-    writer.writeheader()
-    # A spreadsheet would run a name that begins like a formula.
-    writer.writerows(row | {"recipe": "'" * (row["recipe"][0] in "=+-@\t\r") + row["recipe"]} for row in rows)
-    return stream.getvalue()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from tiledclass.errors import InputError, collect_warnings, listing, warn
+from tiledclass.errors import InputError, collect_warnings, listing, warn, without_secrets
 from tiledclass.io.labels.class_fields import SeveralFields
 from tiledclass.io.scenes.band_names import is_numbered
 from tiledclass.io.scenes.opening import cloud_setting
@@ -32,7 +32,7 @@ OPTIONS = """\
 def _path(path: str) -> str:
     """Short if it lies under the working directory, where the recipe is expected to go."""
     inside = not is_address(path) and Path(path).is_relative_to(Path.cwd())
-    return os.path.relpath(path) if inside else path
+    return os.path.relpath(path) if inside else without_secrets(path)
 
 
 def _comment(text: str) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from tiledclass.accuracy.assessment import not_assessed
-from tiledclass.commands.predict import map_scenes
+from tiledclass.commands.batch import map_scenes
 from tiledclass.errors import InputError, collect_warnings
 from tiledclass.io.scenes.lists import find_scenes
 from tiledclass.plan.plan import make_plan, plan_features
@@ -39,7 +39,7 @@ def run_recipe(recipe: Recipe, source: RecipeSource, fresh: bool, engine: Engine
         written = write(job, classes)
         assessment = validate(job, plan, features, training, written)
         metrics = report(job, features, training.summary, written, assessment)
-        return RunResult(metrics, map_scenes(job, training.file, batch, job.folder.path / "scenes", {}))
+        return RunResult(metrics, map_scenes(job, training.file, batch, job.folder.path / "scenes", {}, classes))
 
 
 def _until_train(recipe: Recipe, source: RecipeSource, fresh: bool) -> RunResult:

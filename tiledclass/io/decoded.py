@@ -23,7 +23,11 @@ class Decoded:
         """As `Raster.read`."""
         if not (blocks := raster.slow):
             return raster.read(list(indexes), box)
-        name, planes, out = fingerprint(raster.path, raster.stamps), [index - 1 for index in indexes], None
+        name, planes, out = (
+            fingerprint(raster.path, raster.stamps, raster.remote_version),
+            [index - 1 for index in indexes],
+            None,
+        )
         for block in blocks.covering(box):
             path = self.folder / name / "{}.{}.npy".format(*blocks.index(block))
             values = _kept(path, raster, block)[planes, *(block & box).within(block)]

@@ -4,10 +4,11 @@ import os
 import re
 import tarfile
 import threading
+import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
@@ -17,9 +18,11 @@ from xml.etree import ElementTree
 import numpy as np
 import rasterio
 from rasterio._err import CPLE_BaseError
+from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from tiledclass.errors import InputError
+from tiledclass.io import remote
 from tiledclass.tiling.tiles import Box, Tiling
 
 ERRORS = (RasterioError, CPLE_BaseError)
@@ -28,21 +31,38 @@ CACHE_BYTES = 160 * 2**20
 OPEN_FILES = 64  # idle ones, in each process
 # Drivers that read nothing but the files they list. Others, such as VRT, may draw on anything.
 _DIRECT = {"GTiff", "PNG", "JPEG", "JP2OpenJPEG", "ENVI", "EHdr", "HFA", "NITF", "DIMAP", "TIL", "netCDF"}
+_OPTIONS = {
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # that reader returns garbage, and no error, for a truncated file
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
+    "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO",  # or it leaves a file beside the user's archive
+}
+TRIES = 3  # for a scene at an address. GDAL itself tries again only after some errors.
 _ARCHIVED = re.compile("/vsi(zip|tar)/")
 
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # a scene needs no georeferencing
 _idle: list[tuple["Raster", Any]] = []  # open datasets that no thread is reading, the latest last
 _idle_lock = threading.Lock()
+_fetched: dict[str, object] = {}  # the version of each address that GDAL may hold parts of
+_cache = {"users": 0, "bytes": 0}
 
 
-def environment() -> Any:
-    # GDAL's one-pass PNG reader returns garbage, and no error, for a truncated file.
-    return rasterio.Env(
-        GDAL_CACHEMAX=CACHE_BYTES,
-        GDAL_PNG_WHOLE_IMAGE_OPTIM="NO",
-        GDAL_ERROR_ON_LIBJPEG_WARNING="TRUE",
-        CPL_VSIL_GZIP_WRITE_PROPERTIES="NO",  # or it leaves a file beside the user's archive
-    )
+@contextmanager
+def environment(path: str = "") -> Iterator[None]:
+    """The cache's size is the whole process's, so the last thread out gives the program its own back."""
+    with _idle_lock:
+        if not _cache["users"]:
+            _cache["bytes"] = get_gdal_config("GDAL_CACHEMAX")
+            set_gdal_config("GDAL_CACHEMAX", CACHE_BYTES)
+        _cache["users"] += 1
+    options = remote.options_for(path) if remote.is_remote(path) else {}
+    try:
+        with rasterio.Env(**_OPTIONS, **options):
+            yield
+    finally:
+        with _idle_lock:
+            _cache["users"] -= 1
+            if not _cache["users"]:
+                set_gdal_config("GDAL_CACHEMAX", _cache["bytes"])
 
 
 def cause(error: BaseException) -> str:
@@ -51,14 +71,31 @@ def cause(error: BaseException) -> str:
     return " ".join(str(error).split()).rstrip(".")
 
 
+def _patiently(path: str, attempt: Callable[[], Any]) -> Any:
+    for number in range(TRIES - 1) if remote.is_remote(path) else ():
+        try:
+            return attempt()
+        except InputError as error:
+            if re.search(r"code:? 40[0134]|does not exist|denied", str(error)):
+                raise
+        remote.forget(path)
+        time.sleep(2**number / 2)
+    return attempt()
+
+
 def open_raster(path: str) -> Any:
+    return _patiently(path, partial(_open, path))
+
+
+def _open(path: str) -> Any:
+    name, remedy = path, "Give the image or its product folder, whole and readable."
+    if remote.is_remote(path):
+        name, remedy = remote.gdal_name(path), "Check that the address is that of an image, and your credentials."
     try:
-        with environment():
-            return rasterio.open(_by_position(path) if path.startswith("/vsitar/") else path)
+        with environment(path):
+            return rasterio.open(_by_position(path) if path.startswith("/vsitar/") else name)
     except (*ERRORS, ValueError) as error:
-        raise InputError(
-            f"Cannot open {path} as a raster: {cause(error)}. Give the image or its product folder, whole and readable."
-        ) from None
+        raise InputError(f"Cannot open {path} as a raster: {cause(error)}. {remedy}") from None
 
 
 def _by_position(path: str) -> str:
@@ -93,6 +130,8 @@ def band_count(path: str) -> int | None:
 
 def files_of(dataset: Any, depth: int = 0) -> list[str]:
     """The files on disk that a raster is read from, as far as they can be found."""
+    if re.match("/vsi(curl|s3|gs|az)/", dataset.name):
+        return []
     names = list(dataset.files) or [dataset.name]
     if dataset.driver in ("DIMAP", "TIL") and (folder := Path(names[0]).parent).is_dir():
         # These drivers do not list every image tile.
@@ -132,8 +171,8 @@ def member_of(path: str) -> tuple[str, str] | None:
 
 
 def _slow_blocks(path: str, dataset: Any, files: Iterable[str]) -> Tiling | None:
-    """JPEG 2000 is slow to decode, and a compressed archive is slow to seek in."""
-    packed = path.startswith("/vsizip/") or re.search(r"\.t(ar\.)?gz/", path)
+    """JPEG 2000 is slow to decode, a compressed archive to seek in, and a server to ask."""
+    packed = remote.is_remote(path) or path.startswith("/vsizip/") or re.search(r"\.t(ar\.)?gz/", path)
     coded = dataset.driver == "JP2OpenJPEG" or any(name.lower().endswith(".jp2") for name in files)
     coded = coded or "JPEG2000" in dataset.tags(ns="IMAGE_STRUCTURE").values()
     if not (packed or coded) or len(set(dataset.dtypes)) > 1:
@@ -142,7 +181,10 @@ def _slow_blocks(path: str, dataset: Any, files: Iterable[str]) -> Tiling | None
 
 
 def _unreadable(path: str, box: Box, why: str) -> InputError:
-    return InputError(f"Cannot read {box} of {path}: {why}. The file is truncated or damaged; fetch it again.")
+    remedy = "The file is truncated or damaged; fetch it again."
+    if remote.is_remote(path):
+        remedy = "Check the connection and that its signature has not expired, and run the same command again."
+    return InputError(f"Cannot read {box} of {path}: {why}. {remedy}")
 
 
 def _require_whole(path: str, dataset: Any) -> None:
@@ -155,6 +197,11 @@ def _require_whole(path: str, dataset: Any) -> None:
         first = max(rows - dataset.height * (dataset.count // planes - 1), 0)
         if first < dataset.height:
             raise _unreadable(path, Box(first, 0, dataset.height, dataset.width), "it is shorter than its header says")
+
+
+def _version_tag(address: str) -> str | None:
+    with environment(address):
+        return remote.version_tag(address)
 
 
 def close_idle(chosen: Callable[["Raster"], bool]) -> None:
@@ -181,26 +228,44 @@ class Raster:
         stats = {name: Path(name).stat() for name in files_of(dataset)}
         stamps = tuple((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats.items())
         slow = _slow_blocks(path, dataset, stats)
+        if remote.is_remote(path) and dataset.driver in _DIRECT - {"DIMAP", "TIL"} and (tag := _version_tag(path)):
+            return cls(path, stamps, tag, None, dataset.count, slow)
         if dataset.driver in _DIRECT and (path in stats or member_of(path)):
             return cls(path, stamps, tuple(stat.st_ctime_ns for stat in stats.values()), None, dataset.count, slow)
         blocks = Tiling(dataset.height, dataset.width, 1024 if dataset.count <= 12 else 256)
         return cls(path, stamps, uuid.uuid4().hex, blocks, dataset.count, slow)
 
+    @property
+    def remote_version(self) -> list[object]:
+        """What stands for the digest of a file on a server."""
+        return [remote.identity(self.path), self.version] if remote.is_remote(self.path) and not self.indirect else []
+
+    def require_same_version(self) -> None:
+        if self.remote_version and _version_tag(self.path) not in (None, self.version):
+            raise InputError(f"{self.path} changed while it was being read. Run the same command again.")
+
     def read(self, indexes: list[int] | None, box: Box, masks: bool = False) -> np.ndarray:
+        return _patiently(self.path, partial(self._read, indexes, box, masks))
+
+    def _read(self, indexes: list[int] | None, box: Box, masks: bool) -> np.ndarray:
         with _idle_lock:
             places = [place for place, (raster, _) in enumerate(_idle) if raster == self]
             dataset = _idle.pop(places[-1])[1] if places else None
         if dataset is None:
             close_idle(lambda raster: raster.path == self.path and raster != self)  # they would share stale sources
-            dataset = open_raster(self.path)
+            if self.remote_version and _fetched.get(self.path) != self.version:  # a worker outlives a run
+                remote.forget(self.path)
+                _fetched[self.path] = self.version
+            dataset = _open(self.path)
         try:
-            with environment():
+            with environment(self.path):
                 if indexes:
                     values = (dataset.read_masks if masks else dataset.read)(indexes, window=box.window)
                 else:  # every band, whatever their types
                     read = dataset.read_masks if masks else partial(dataset.read, out_dtype="float64")
                     values = np.array([read(index, window=box.window) for index in dataset.indexes])
         except ERRORS as error:
+            dataset.close()
             raise _unreadable(self.path, box, cause(error)) from None
         with _idle_lock:
             _idle.append((self, dataset))

@@ -145,6 +145,20 @@ class Grid:
             rpcs=tuple((k, str(float(v) - shifts[k]) if k in shifts else v) for k, v in self.rpcs),
         )
 
+    def coarser(self, side: int) -> "Grid":
+        """With pixels that are squares of this many."""
+        if side == 1:
+            return self
+        rpcs = dict(self.rpcs)
+        for axis in ("LINE", "SAMP") if rpcs else ():  # they count from the centre of the first pixel
+            rpcs[f"{axis}_OFF"] = str((float(rpcs[f"{axis}_OFF"]) + 0.5) / side - 0.5)
+            rpcs[f"{axis}_SCALE"] = str(float(rpcs[f"{axis}_SCALE"]) / side)
+        scaled = (
+            tuple(Affine(*self.transform) * Affine.scale(side))[:6] if self.affine or not self.located else IDENTITY
+        )
+        gcps = tuple((row / side, column / side, *rest) for row, column, *rest in self.gcps)
+        return Grid(*self.extent.squares(side).shape, scaled, self.crs, gcps, self.gcp_crs, tuple(rpcs.items()))
+
     def profile(self) -> dict[str, Any]:
         """Arguments that give a new raster this georeferencing."""
         profile: dict[str, Any] = {"height": self.height, "width": self.width, "crs": self.crs}

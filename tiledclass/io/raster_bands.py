@@ -99,8 +99,9 @@ class RasterBands:
 
     @property
     def sources(self) -> list[object]:
-        """What the digests of its files do not tell: which members of an archive it reads, and how parts are laid."""
+        """What the digests of its files do not tell: members of archives, versions on servers, and how parts lie."""
         members = [found[1] for raster in self.rasters if (found := member_of(raster.path))]
+        members += [str(version) for raster in self.rasters for version in raster.remote_version]
         return [*members, *([part.bands, part.conversions] for part in self.parts)]
 
     def read(self, box: Box, dtype: type = np.float32, decoded: Decoded | None = None) -> np.ndarray:

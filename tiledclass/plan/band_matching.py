@@ -18,6 +18,7 @@ from tiledclass.io.settings import Exclude, SceneSettings
 from tiledclass.model import TrainingBands
 from tiledclass.plan.units import in_units
 
+NARROW_NIR = ("Landsat 8", "Landsat 9", "HLS L30")  # their NIR is that of Sentinel-2's band 8A, and not of band 8
 FAR = 3  # a ratio of brightness or pixel size that no season or sun angle explains
 
 
@@ -41,8 +42,19 @@ def training_bands(scene: Scene) -> TrainingBands:
         sensor=scene.product.sensor,
         sensor_numbers=[band.facts.number for band in scene.bands],
         units=[band.facts.units for band in scene.bands],
+        date=scene.product.date,
+        sun_elevation=scene.product.sun_elevation,
+        crs=scene.grid.world_crs,
+        image_bands=[
+            i for i, band in enumerate(scene.bands) if band.is_image or not any(b.is_image for b in scene.bands)
+        ],
         pansharpen=bool(scene.pan and scene.settings.pansharpen),
-        exclude=[own for own in scene.settings.exclude if not own.path],
+        exclude=[
+            own.model_copy(update={"band": band.own_name})
+            for own in scene.settings.exclude
+            if not own.path
+            and (band := find_band(scene.available, own.band or "") or find_band(scene.bands, own.band or ""))
+        ],
     )
 
 
@@ -80,7 +92,7 @@ def open_like(settings: SceneSettings, stack: FeatureStack, origin: TrainingBand
 def _exclusions_like(where: str, every: Sequence[Band], origin: TrainingBands) -> list[Exclude]:
     kept = []
     for own in origin.exclude:
-        if find_band(every, own.band or "") and (len(every) == origin.band_count or not str(own.band).isdecimal()):
+        if find_band(every, own.band or "") and (len(every) == origin.band_count or not is_numbered(str(own.band))):
             kept.append(own)
         else:
             warn(
@@ -95,6 +107,10 @@ def _find_bands(settings: SceneSettings, bands: list[Band], names: list[str], or
     where, picked, by_name = settings.path[0], settings.bands, {band.name: band for band in bands}
     same_layout = bool(picked) or origin.band_count in (len(bands), sum(band.facts.measured for band in bands))
     sensor = next((band.product.sensor for band in bands if band.product), None)
+    if origin.sensor in NARROW_NIR and "nir_narrow" in by_name and not picked:
+        by_name["nir"] = by_name["nir_narrow"]
+    if sensor in NARROW_NIR and "nir" in by_name and "nir" not in origin.own_names and not picked:
+        by_name["nir_narrow"] = by_name["nir"]
     for wanted in (names, origin.own_names):
         if set(wanted) <= set(by_name) and (same_layout or not all(map(is_numbered, wanted))):
             return [by_name[name] for name in wanted]
@@ -119,10 +135,12 @@ def _find_bands(settings: SceneSettings, bands: list[Band], names: list[str], or
             if not picked and len(found) > 1:
                 warn(f"The bands of {where} cannot be matched by name, so they are taken to be in the model's order.")
             return found
+    lacking = [name for name, own in zip(names, origin.own_names, strict=True) if not {name, own} & set(by_name)]
     example = ", ".join(f"{name}: {number}" for name, number in zip(names[:3], origin.numbers, strict=False))
     raise InputError(
         f"The model needs the bands {listing(names)}, from a scene of {origin.band_count}, but {where} has "
-        f"{listing(by_name)}. If it holds them, say where with scene.bands, "
+        f"{listing(by_name)}{f', and so lacks {listing(lacking)}' * (len(lacking) < len(names))}. "
+        f"If it holds them, say where with scene.bands, "
         f"as in --set 'scene.bands={{{example}}}'."
     )
 

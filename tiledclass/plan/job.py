@@ -11,12 +11,12 @@ import numpy as np
 from tiledclass.errors import RunError, log
 from tiledclass.io.decoded import Decoded
 from tiledclass.io.files import content_digest, fingerprint
-from tiledclass.io.gdal import Raster, close_idle
+from tiledclass.io.gdal import Raster, close_idle, environment
 from tiledclass.io.grid import Grid
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.stores.archive import Archive, cached
 from tiledclass.io.stores.folder import OutputFolder
-from tiledclass.io.stores.outputs import remove
+from tiledclass.io.stores.outputs import CUBE, remove
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.report.metrics import StageTime
 from tiledclass.tiling.clusters import start_engine
@@ -25,6 +25,8 @@ from tiledclass.tiling.progress import duration
 from tiledclass.tiling.settings import Compute
 from tiledclass.tiling.task import is_full_disk
 from tiledclass.tiling.tiles import Box, Tiling
+
+LOCK_WAIT = 15  # seconds for a scene's folder: a task of a stopped batch ends at its next tile
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ class Job:
     fresh: bool = False  # whether the stored features are computed again
     title: str = ""  # tells scenes apart in a batch's progress
     writes: bool = True  # `check` keeps nothing
+    marker: Path | None = None  # a file that lasts as long as the job
     _log: list[tuple[str, StageTime]] = field(default_factory=list)
 
     def label(self, stage: str) -> str:
@@ -87,7 +90,9 @@ class Job:
         grid = tiled.scene.grid if spacing == 1 else Grid(*tiled.tiling.extent.squares(spacing).shape)
         store = TileStore(path, path.stem, len(names), dtype, fill, key, grid.tiling(-(-tiled.tiling.size // spacing)))
         kept = self.folder.kept / path.name if path.parent == self.folder.path else None
-        return replace(store, kept=kept).opened(grid, names, flexible=self.compute.tile is None)
+        return replace(store, kept=kept).opened(
+            grid, names if path.name == CUBE else None, flexible=self.compute.tile is None
+        )
 
     def fill(
         self, stage: str, store: TileStore, function: Callable[[Shared, Box], np.ndarray], shared: Shared
@@ -130,12 +135,13 @@ def working_in(
     """Lock the folder, find workers unless an engine is given, and check that they see the files."""
     try:
         with ExitStack() as stack:
-            marker, files = stack.enter_context(folder.locked()), set(seen)
+            marker, files = stack.enter_context(folder.locked(LOCK_WAIT if title else 0)), set(seen)
             stack.callback(close_idle, lambda raster: any(name in files for name, *_ in raster.stamps))
+            stack.enter_context(environment())
             if fresh:
                 remove(folder.work)
             engine = engine or stack.enter_context(start_engine(compute, folder.scratch))
-            yield Job(engine.seeing([*sorted(files), marker]), folder, compute, fresh, title)
+            yield Job(engine.seeing([*sorted(files), marker]), folder, compute, fresh, title, marker=marker)
     except OSError as error:
         if is_full_disk(error):
             raise RunError(

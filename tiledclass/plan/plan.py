@@ -12,7 +12,7 @@ from tiledclass.errors import InputError, listing, suggest
 from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.labels.class_values import check_count
 from tiledclass.io.labels.legend import MapClass, build_legend, find_class, with_label_codes
-from tiledclass.io.labels.opening import open_labels
+from tiledclass.io.labels.opening import in_terms_of, open_labels
 from tiledclass.io.labels.reader import Labels
 from tiledclass.io.scenes.bands import UnknownSceneBand
 from tiledclass.io.scenes.lists import batch_paths
@@ -31,7 +31,7 @@ from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
 from tiledclass.tiling.engine import Engine
 
-MAP_FILES = ("classes.tif", "classes.tif.aux.xml", "confidence.tif", "metrics.json", "report.html")
+MAP_FILES = ("classes.tif", "classes.tif.aux.xml", "confidence.tif", "applicability.tif", "metrics.json", "report.html")
 OBJECT_FILES = ("segments.tif", "objects.gpkg", "objects.zarr")
 
 
@@ -142,12 +142,16 @@ def plan_features(recipe: Recipe, source: RecipeSource) -> FeaturePlan:
 def make_plan(recipe: Recipe, source: RecipeSource) -> Plan:
     if not (settings := recipe.labels):
         raise source.error(["labels"], "is required; add it, or give --labels")
+    if recipe.validation.area and not recipe.validation.path and not settings.area:
+        raise source.error(
+            ["validation", "area"], "would test on labels that train too; say where to train with labels.area"
+        )
     plan = plan_features(recipe, source)
     grid = plan.scenes[0].grid
     labels = [open_labels(settings, grid)]
     usual = labels[0].class_field
     for more, scene in zip(recipe.training, plan.scenes[1:], strict=True):
-        labels.append(open_labels(more.labels, scene.grid, usual_field=usual))
+        labels.append(in_terms_of(labels[0], open_labels(more.labels, scene.grid, usual_field=usual)))
     legend, reference = _legend(recipe, source, labels), None
     if recipe.validation.path or recipe.validation.area:
         # With an area alone, the reference is what the labels' own files say there.

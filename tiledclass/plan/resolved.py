@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from tiledclass.errors import without_secrets
 from tiledclass.features.stack import FeatureStack
 from tiledclass.io.files import content_digest, read_record, write_file
 from tiledclass.io.stores.folder import OutputFolder
@@ -36,6 +37,7 @@ def write_resolved(
         if not block["exclude"]:
             del block["exclude"]
     values["features"] = [feature.plain() for feature in stack.features]
+    values["normalize"] = recipe.normalization
     values["smoothing"] = plan.smoothing.plain()
     values["validation"]["gap"] = plan.gap
     values["classifier"] |= classifier
@@ -59,9 +61,21 @@ def write_resolved(
         values["labels"] |= {"field": plan.labels[0].class_field} if plan.labels[0].class_field else {}
         values["classes"] = {entry.value: {"name": entry.name, "color": entry.color} for entry in plan.legend}
     text = HEADER + format_yaml(
-        {key: values[key] for key in type(recipe).model_fields if values.get(key) not in (None, [], {})}
+        {key: _public(values[key]) for key in type(recipe).model_fields if values.get(key) not in (None, [], {})}
     )
     _write_beside_users(folder, text, plan.source.path)
+
+
+def _public(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _public(own) for key, own in value.items()}
+    return (
+        list(map(_public, value))
+        if isinstance(value, list)
+        else without_secrets(value)
+        if isinstance(value, str)
+        else value
+    )
 
 
 def _write_beside_users(folder: OutputFolder, text: str, running: str | None) -> None:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
 
-from tiledclass.errors import InputError, suggest
+from tiledclass.errors import InputError, suggest, without_secrets
 from tiledclass.features import KINDS
 from tiledclass.io.files import read_text
 from tiledclass.recipe.schema import Recipe
@@ -153,5 +153,5 @@ def _reword(problem: Any, owner: type[Spec]) -> str:
     message = "should be keys and values" if kind in ("model_type", "model_attributes_type") else problem["msg"]
     return (
         f"{message.removeprefix('Input ').split(', unable to')[0].replace(' after validation', '')}, "
-        f"but is {str(given)[:60]!r}"
+        f"but is {without_secrets(str(given))[:60]!r}"
     )

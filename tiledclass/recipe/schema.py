@@ -55,6 +55,9 @@ class Recipe(Spec):
     """Rules that forbid a class."""
     smoothing: Smoothing | None = None
     """Default: `edges` with the default features, else `none`."""
+    normalize: Literal["auto", "none"] | None = None
+    """Whether to match the values of other scenes to this one's, where they have shifted.
+    Default: `auto` with the default features, else `none`."""
     batch: Annotated[list[FilePath], OneOrMore] = []
     """Scenes, globs or list files to map with the model afterwards, each into `scenes/<name>/`."""
     output: Annotated[FilePath, Field(validate_default=True)] = "out"
@@ -67,6 +70,10 @@ class Recipe(Spec):
     @property
     def uses_default(self) -> bool:
         return not self.features or any(isinstance(feature, Default) for feature in self.features)
+
+    @property
+    def normalization(self) -> Literal["auto", "none"]:
+        return self.normalize or ("auto" if self.uses_default else "none")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -71,6 +71,9 @@ class Metrics:
     assessment: Assessment
     stages: dict[str, StageTime]
     warnings: list[str]
+    normalization: dict[str, Any]
+    beyond_applicability: float | None  # share of the map
+    flags: list[str]
 
     def plain(self) -> dict[str, Any]:
         """With every key, so that a reader need not ask how far the run went."""
@@ -94,6 +97,9 @@ class SceneResult:
     input_at_fault: bool = False
     seconds: float | None = None
     warnings: list[str] | None = None
+    flags: list[str] = field(default_factory=list)  # why its map is likely wrong
+    normalization: dict[str, Any] | None = None
+    beyond_applicability: float | None = None
 
 
 def batch_summary(results: Sequence[SceneResult]) -> dict[str, Any]:

@@ -1,18 +1,22 @@
 """The self-contained pages."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from tiledclass.io.labels.legend import MapClass
 from tiledclass.learn.search.record import SearchRecord
 from tiledclass.report import text
+from tiledclass.report.batch import MappedScene
 from tiledclass.report.metrics import Metrics, RecipeResult
 from tiledclass.tiling.progress import duration
 from tiledclass.version import __version__
 
 
-def _render(template: str, **values: Any) -> str:
+@cache
+def _pages() -> Environment:
     pages = Environment(loader=PackageLoader("tiledclass.report"), autoescape=True, undefined=StrictUndefined)
     pages.trim_blocks = pages.lstrip_blocks = True
     pages.filters |= {
@@ -30,7 +34,11 @@ def _render(template: str, **values: Any) -> str:
         )
     }
     pages.filters["count"] = "{:,}".format
-    return pages.get_template(template).render(**values)
+    return pages
+
+
+def _render(template: str, **values: Any) -> str:
+    return _pages().get_template(template).render(**values)
 
 
 def _surface(search: SearchRecord | None, chosen: Mapping[str, float | str]) -> dict[str, Any] | None:
@@ -53,3 +61,9 @@ def report_page(metrics: Metrics, pictures: Mapping[str, object]) -> str:
 def comparison_page(runs: Sequence[tuple[RecipeResult, Metrics, str]]) -> str:
     """Each recipe's figures, metrics and picture."""
     return _render("compare.html", runs=runs)
+
+
+def batch_page(scenes: Sequence[MappedScene], legend: Sequence[MapClass], in_mosaic: int) -> str:
+    """Those that need a look come first."""
+    ordered = sorted(scenes, key=lambda own: (own.row.state == "done", not own.row.flags))
+    return _render("batch.html", scenes=ordered, classes=legend, in_mosaic=in_mosaic, version=__version__)

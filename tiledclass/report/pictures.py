@@ -71,3 +71,10 @@ def confidence_picture(percent: np.ndarray) -> str:
     colors = np.column_stack([np.interp(np.arange(256), [30, 55, 85, 100], channel) for channel in _RAMP.T])
     colors[255] = (160, 170, 180)
     return photo(colors.astype(np.uint8)[percent])
+
+
+def unlikeness_picture(percent: np.ndarray) -> str:
+    """Pale up to the threshold of 100, and from orange to purple beyond it; 255 is no data."""
+    colors = np.column_stack([np.interp(np.arange(256), [40, 100, 101, 200], channel) for channel in _RAMP[::-1].T])
+    colors[255] = (160, 170, 180)
+    return photo(colors.astype(np.uint8)[percent])

@@ -1,5 +1,7 @@
 """Results as plain text."""
 
+import csv
+import io
 from collections.abc import Sequence
 
 from tiledclass.accuracy.areas import AdjustedClass
@@ -72,6 +74,7 @@ def accuracy_text(assessment: Assessment, confusion: bool = False) -> str:
             not assessment.of_training
         )
         parts.append("\n".join([first, explain_headline(assessment), assessment.validation.description]))
+    parts += [str(assessment.scenes)] * bool(assessment.scenes)
     if classes := figures.classes:
         rows = [
             [
@@ -100,7 +103,20 @@ def accuracy_text(assessment: Assessment, confusion: bool = False) -> str:
 
 def batch_text(scenes: Sequence[SceneResult]) -> str:
     rows = [[own.scene, own.state, duration(own.seconds or 0), own.cause or own.output] for own in scenes]
-    return table(["scene", "state", "time", "output, or cause"], rows, left=(0, 1, 3))
+    changed = [f"{own.scene}: {done['description']}" for own in scenes if (done := own.normalization) and done["gains"]]
+    flagged = [f"Flagged: {own.scene}, as {flag}." for own in scenes for flag in own.flags]
+    parts = [table(["scene", "state", "time", "output, or cause"], rows, left=(0, 1, 3)), "\n".join(changed + flagged)]
+    return "\n\n".join(parts).rstrip()
+
+
+def csv_text(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """A spreadsheet would run a text that begins like a formula, so such a text gets an apostrophe."""
+    writer = csv.writer(stream := io.StringIO())
+    for row in (header, *rows):
+        writer.writerow(
+            f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row
+        )
+    return stream.getvalue()
 
 
 def comparison_text(runs: Sequence[RecipeResult]) -> str:

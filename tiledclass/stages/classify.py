@@ -11,15 +11,16 @@ from tiledclass.io.stores.archive import Archive
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.io.stores.zarr_metadata import TABLE_ROWS, read_table
 from tiledclass.maps.smoothing import INVALID
-from tiledclass.model import Model, ModelFile, map_maker, smoothing_key, vote_key
+from tiledclass.model import Model, ModelFile, applicability_key, map_maker, smoothing_key, vote_key
 from tiledclass.plan.job import Job, TiledScene
 from tiledclass.stages.cube import Cube, at_points
 from tiledclass.stages.neighbourhoods import neighbourhoods
 from tiledclass.stages.objects.describe import Objects
 from tiledclass.stages.objects.outline import ObjectMap
 from tiledclass.stages.smooth import smooth
-from tiledclass.stages.write import ClassMap
+from tiledclass.stages.write import ClassMap, Unlikeness
 from tiledclass.tiling.tiles import Box, bounding
+from tiledclass.transfer.applicability import NO_DATA
 
 
 def classify_pixels(job: Job, tiled: TiledScene, cube: Cube, file: ModelFile) -> ClassMap:
@@ -27,14 +28,23 @@ def classify_pixels(job: Job, tiled: TiledScene, cube: Cube, file: ModelFile) ->
     maker = map_maker(model := file.load())
     names, key = [f"vote{plane}" for plane in range(maker.planes)], fingerprint(cube.key, file.key)
     votes = job.store(tiled, tiled.work / "votes.zarr", names, "int16", INVALID, key, maker.spacing)
-    job.fill("classify", votes, _vote_tile, (cube, file))
-    return ClassMap(
-        tiled, model.settings.classes, smooth(job, tiled, votes, file), model.settings.training.get(tiled.key)
-    )
+    unlike = Unlikeness.of(tiled, model, votes.tiling, maker.spacing, key)
+    job.finish("classify", _vote_tile, (cube, file, votes, unlike), votes.tiling)
+    classes = smooth(job, tiled, votes, file)
+    return ClassMap(tiled, model.settings.classes, classes, model.settings.training.get(tiled.key), unlike)
 
 
-def _vote_tile(shared: tuple[Cube, ModelFile], squares: Box) -> np.ndarray:
-    return _vote_squares(shared[1].load(), shared[0], squares)
+def _vote_tile(shared: tuple[Cube, ModelFile, TileStore, Unlikeness | None], squares: Box) -> bool:
+    """The features are at hand only here, so their unlikeness is taken too."""
+    cube, file, votes, unlike = shared
+    if votes.is_finished(squares) and (not unlike or unlike.tiles.has(squares)):
+        return False
+    model = file.load()
+    features = cube.read(squares, model.settings.unused, model.settings.spacing)
+    if unlike and model.applicability:
+        unlike.put(squares, model.applicability.unlikeness(features[:, *squares.lattice(unlike.step)]))
+    votes.write(squares, map_maker(model).vote(features))
+    return True
 
 
 def _vote_squares(model: Model, cube: Cube, squares: Box) -> np.ndarray:
@@ -46,7 +56,7 @@ def classify_box(model: Model, cube: Cube, box: Box) -> np.ndarray:
 
 
 def classify_points(
-    job: Job, models: Sequence[Model], cubes: Sequence[Cube], points: np.ndarray, part: np.ndarray
+    job: Job, models: Sequence[Model], cubes: Sequence[Cube], points: np.ndarray, part: np.ndarray, name: str
 ) -> np.ndarray:
     """The class and confidence of each point on the map of its part's model, context and smoothing included."""
 
@@ -56,7 +66,7 @@ def classify_points(
     key = fingerprint(
         [(vote_key(own), smoothing_key(own)) for own in models], [cube.key for cube in cubes], points, part
     )
-    return job.cached(job.folder.work / "holdout.npz", key, predict)[1]["mapped"]
+    return job.cached(job.folder.work / f"{name}.npz", key, predict)[1]["mapped"]
 
 
 def _map_points(shared: tuple[Sequence[Model], Cube], task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -72,22 +82,39 @@ def _map_points(shared: tuple[Sequence[Model], Cube], task: tuple[np.ndarray, np
 
 
 def classify_objects(job: Job, tiled: TiledScene, objects: Objects, table: Path, file: ModelFile) -> ClassMap:
-    key, segments, settings = fingerprint(objects.key, file.key), objects.segments, file.load().settings
+    model, segments = file.load(), objects.segments
+    key = fingerprint(objects.key, file.key)
 
     def decide() -> Archive:
         chunks = [slice(start, start + TABLE_ROWS) for start in range(0, len(objects.table), TABLE_ROWS)]
         return {}, {"votes": np.hstack(job.engine.map(_vote_rows, (table, file), chunks, job.label("classify")))}
 
     with job.stage("classify"):
-        votes = job.cached(tiled.work / "object-votes.npz", key, decide)[1]["votes"]
+        votes = job.cached(tiled.work / "object-votes.npz", fingerprint(key, applicability_key(model)), decide)[1][
+            "votes"
+        ]
     store = job.store(tiled, tiled.work / "votes.zarr", ["class", "confidence"], "int16", INVALID, key)
-    job.fill("classify", store, _paint, (segments.store, np.insert(votes, 0, INVALID, axis=1)))
-    return ObjectMap(tiled, settings.classes, store, settings.training.get(tiled.key), segments, votes)
+    unlike = Unlikeness.of(tiled, model, store.tiling, 1, key)
+    painted = np.insert(votes, 0, [INVALID, INVALID, NO_DATA][: len(votes)], axis=1)
+    job.finish("classify", _paint, (segments.store, painted, store, unlike), store.tiling)
+    return ObjectMap(
+        tiled, model.settings.classes, store, model.settings.training.get(tiled.key), unlike, segments, votes
+    )
 
 
 def _vote_rows(shared: tuple[Path, ModelFile], rows: slice) -> np.ndarray:
-    return map_maker(shared[1].load()).vote(np.ascontiguousarray(read_table(shared[0], rows).T))
+    """Each object's class and confidence, and its unlikeness if the model can tell it."""
+    model, features = shared[1].load(), np.ascontiguousarray(read_table(shared[0], rows).T)
+    unlike = [model.applicability.unlikeness(features)] if model.applicability else []
+    return np.vstack([map_maker(model).vote(features), *unlike])
 
 
-def _paint(shared: tuple[TileStore, np.ndarray], tile: Box) -> np.ndarray:
-    return shared[1][:, shared[0].read(tile)[0]]
+def _paint(shared: tuple[TileStore, np.ndarray, TileStore, Unlikeness | None], tile: Box) -> bool:
+    segments, painted, store, unlike = shared
+    if store.is_finished(tile) and (not unlike or unlike.tiles.has(tile)):
+        return False
+    objects = segments.read(tile)[0]
+    if unlike:
+        unlike.put(tile, painted[2, objects[tile.lattice(unlike.step)]])
+    store.write(tile, painted[:2, objects])
+    return True

@@ -33,8 +33,9 @@ def add_context(
     samples: np.ndarray,
     shares: Sequence[np.ndarray],
     weights: Sequence[np.ndarray],
+    number: int,
 ) -> list[Model]:
-    """`shares` marks the samples that each model may learn from, and `weights` has theirs."""
+    """`shares` marks the samples that each model may learn from, and `weights` has theirs. `number` names the work."""
 
     def fit() -> Archive:
         chosen = np.zeros((len(samples), len(models)), bool)
@@ -56,7 +57,7 @@ def add_context(
         [vote_key(own) for own in models], models[0].settings.guide, [c.key for c in cubes], samples, shares, weights
     )
     with job.stage("context"):
-        header, arrays = job.cached(job.folder.work / "context.npz", key, fit)
+        header, arrays = job.cached(job.folder.work / f"context{number or ''}.npz", key, fit)
     return [
         replace(model, context=unpack_classifier(len(model.classes), own, arrays_under(f"{index}/", arrays)))
         for index, (model, own) in enumerate(zip(models, header["machines"], strict=True))

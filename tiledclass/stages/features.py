@@ -41,8 +41,10 @@ class Features(ABC):
     def classify(self, job: Job, model: ModelFile) -> ClassMap: ...
 
     @abstractmethod
-    def classify_held_out(self, job: Job, models: Sequence[Model], points: np.ndarray, part: np.ndarray) -> np.ndarray:
-        """The class and confidence of each point, by the model of its part."""
+    def classify_held_out(
+        self, job: Job, models: Sequence[Model], points: np.ndarray, part: np.ndarray, name: str
+    ) -> np.ndarray:
+        """The class and confidence of each point, by the model of its part. The work is kept under `name`."""
 
     @abstractmethod
     def lazy_classes(self, job: Job, model: Model) -> Callable[[Box], np.ndarray]:
@@ -57,8 +59,10 @@ class PixelFeatures(Features):
     def classify(self, job: Job, model: ModelFile) -> ClassMap:
         return classify_pixels(job, self.survey.scenes[0], self.cubes[0], model)
 
-    def classify_held_out(self, job: Job, models: Sequence[Model], points: np.ndarray, part: np.ndarray) -> np.ndarray:
-        return classify_points(job, models, self.cubes, points, part)
+    def classify_held_out(
+        self, job: Job, models: Sequence[Model], points: np.ndarray, part: np.ndarray, name: str
+    ) -> np.ndarray:
+        return classify_points(job, models, self.cubes, points, part, name)
 
     def lazy_classes(self, job: Job, model: Model) -> Callable[[Box], np.ndarray]:
         return partial(classify_box, model, self.cubes[0])
@@ -75,7 +79,9 @@ class ObjectFeatures(Features):
     def classify(self, job: Job, model: ModelFile) -> ClassMap:
         return classify_objects(job, self.survey.scenes[0], self.objects[0], self.table, model)
 
-    def classify_held_out(self, job: Job, models: Sequence[Model], points: np.ndarray, part: np.ndarray) -> np.ndarray:
+    def classify_held_out(
+        self, job: Job, models: Sequence[Model], points: np.ndarray, part: np.ndarray, name: str
+    ) -> np.ndarray:
         mapped = np.empty((len(points), 2), np.int64)
         for index, model in enumerate(models):
             own = points[part == index]

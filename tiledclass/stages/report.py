@@ -22,6 +22,7 @@ from tiledclass.stages.write import WrittenMap
 from tiledclass.tiling.tiles import Box
 
 DETAIL = 320
+ONE_CLASS = 0.98  # share of a map
 
 
 def stop_early(job: Job, features: Features, training: TrainingSummary, assessment: Assessment) -> Metrics:
@@ -40,12 +41,36 @@ def _publish(job: Job, cube: Cube, outdated: list[str], with_map: bool) -> None:
     job.folder.publish(outdated + [CUBE] * stale, with_map, staged)
 
 
-def _stage_metrics(job: Job, features: Features, training: TrainingSummary, assessment: Assessment) -> Metrics:
+def _flags(written: WrittenMap, shifted: bool) -> list[str]:
+    """Signs that the model does not suit the scene. They cannot be told of a scene that it learnt from."""
+    flags, areas, path = [], written.areas, written.map.tiled.scene.path
+    if written.map.training:
+        return []
+    if shifted:
+        flags.append("its values have shifted from those of the model's scene, which normalize: auto would correct")
+    if (beyond := written.beyond or 0) > 0.5:
+        flags.append(f"{beyond:.0%} of it is unlike the training samples, and beyond the model's area of applicability")
+    if areas.max() >= ONE_CLASS * areas.sum():
+        name = written.map.legend[areas.argmax()].name
+        flags.append(f"it comes out as one class: {areas.max() / areas.sum():.0%} is {name}")
+    for flag in flags:
+        warn(f"The map of {path} may well be wrong, as {flag}. Look at it, or label this scene too.")
+    return flags
+
+
+def _stage_metrics(
+    job: Job, features: Features, training: TrainingSummary, assessment: Assessment, written: WrittenMap | None = None
+) -> Metrics:
     scene = features.survey.scenes[0].scene
     product = scene.product.sensor, scene.product.date, features.survey.notes
     facts = SceneSummary(Path(scene.path).name, scene.path, scene.grid.width, scene.grid.height, scene.names, *product)
+    transfer = (
+        features.survey.normalization.plain(),
+        written.beyond if written else None,
+        _flags(written, features.survey.shifted) if written else [],
+    )
     names, warnings = features.columns.names, collected_warnings()
-    metrics = Metrics(facts, names, features.summary, training, assessment, job.times(), warnings)
+    metrics = Metrics(facts, names, features.summary, training, assessment, job.times(), warnings, *transfer)
     write_json(job.folder.stage("metrics.json"), metrics.plain())
     return metrics
 
@@ -69,7 +94,7 @@ def report(
     job: Job, features: Features, training: TrainingSummary, written: WrittenMap, assessment: Assessment
 ) -> Metrics:
     job.folder.announce(written.outdated, True, ["metrics.json", "report.html"])
-    metrics = _stage_metrics(job, features, training, assessment)
+    metrics = _stage_metrics(job, features, training, assessment, written)
     scene, preview, legend = written.map.tiled.scene, features.survey.preview, written.map.legend
     shown, stretch = pictures.display_bands(scene.names), pictures.stretch_of(preview)
     detail = _busiest(scene, written.classes)
@@ -78,6 +103,7 @@ def report(
         "scene": pictures.photo(pictures.scene_pixels(preview, stretch)),
         "map": pictures.class_picture(written.classes, legend),
         "confidence": pictures.confidence_picture(written.confidence),
+        "unlikeness": None if written.unlikeness is None else pictures.unlikeness_picture(written.unlikeness),
         "detail_scene": pictures.photo(pictures.outlined(close, written.map.objects(detail))),
         "detail_map": pictures.class_picture(written.map.classes(detail), legend),
         "detail": str(detail),

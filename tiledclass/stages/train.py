@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledclass.accuracy.splits import folds_of
+from tiledclass.accuracy.splits import ROUNDS, folds_of
 from tiledclass.errors import warn
 from tiledclass.features.channels import Bands
 from tiledclass.io.files import fingerprint
@@ -32,6 +32,7 @@ from tiledclass.stages.features import Features
 from tiledclass.stages.labels import LabelledPixels
 from tiledclass.stages.samples import Samples
 from tiledclass.tiling.progress import counting
+from tiledclass.transfer.applicability import KEPT, Applicability, learn_applicability
 
 NARROW_HALO = 2
 WIDE_GAIN = 0.005
@@ -41,44 +42,19 @@ WIDE_GAIN = 0.005
 class Training:
     file: ModelFile
     rounds: list[Model]
+    without_scenes: dict[tuple[int, ...], Model]  # by the numbers of the scenes that each never saw
     samples: Samples
     summary: TrainingSummary
 
 
 def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Training:
     """Each round scales and tunes on its own share of the samples, so nothing of what it holds out reaches it."""
-    legend, settings = samples.labels.legend, samples.labels.classifier
+    settings = samples.labels.classifier
     shares = [np.ones(len(samples.values), bool), *(samples.split.training if samples.split else [])]
-    with job.stage("train"), counting(job.label("train"), len(shares)) as step:
-        train_share = partial(_train_share, job, plan, samples, step)
-        fitted = job.engine.overlap(train_share, enumerate(shares), width=min(job.engine.cores, len(shares)))
-    final = fitted[0]
+    (model, *rounds), final = _fit_models(job, plan, features, samples, shares)
     for note in final.notes + final.tuning.advice():
         warn(note)
-    stack = features.survey.stack
-    common = ModelSettings(
-        stack=stack,
-        origin=training_bands(plan.scenes[0]),
-        classes=legend,
-        smoothing=plan.smoothing,
-        segmentation=features.segmentation,
-        rules=_rules(plan, legend),
-        parameters=final.tuning.cell,
-        spacing=settings.spacing or 1,
-        context=bool(settings.context),
-        training=_training_pixels(features.survey.scenes, samples.labels),
-        guide=features.survey.guide if settings.context or plan.smoothing.kind == "edges" else None,
-    )
-    narrow, points = common.model_copy(update={"stack": stack.narrowed(NARROW_HALO)}), samples.labels.samples
-    models = [Model(narrow if own.narrow else common, own.classifier) for own in fitted]
-    if settings.context:
-        labels = [points["label"][share] for share in shares]
-        # Sampling favours rare classes, which the first SVM needs. The second takes a little of that back.
-        weights = [
-            _weights(plan, legend, own) if settings.class_weight else np.bincount(own)[own] ** 0.25 for own in labels
-        ]
-        models = add_context(job, models, features.cubes, points, shares, weights)
-    model, *rounds = models
+    model = replace(model, spots=features.survey.spots, applicability=_applicability(model, samples))
     file = ModelFile.of(model, job.folder.work / "model.npz")
     model.save(job.folder.stage("model.npz"))
     chosen = settings.plain() | model.parameters
@@ -88,7 +64,8 @@ def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Trainin
     if vectors := model.classifier.support_vectors:
         parameters |= {"kernel": settings.kernel, **model.parameters, "support_vectors": vectors}
     parameters |= {key: chosen[key] for key in ("spacing", "mixing", "few_labels", "context") if key in chosen}
-    return Training(file, rounds, samples, TrainingSummary(parameters, final.tuning.record, samples.labels.summary))
+    summary = TrainingSummary(parameters, final.tuning.record, samples.labels.summary)
+    return Training(file, rounds, _without_scenes(job, plan, features, samples), samples, summary)
 
 
 class _Fitted(NamedTuple):
@@ -96,6 +73,64 @@ class _Fitted(NamedTuple):
     tuning: Tuning
     narrow: bool
     notes: list[str]
+
+
+def _fit_models(
+    job: Job, plan: Plan, features: Features, samples: Samples, shares: list[np.ndarray], first: int = 0
+) -> tuple[list[Model], _Fitted]:
+    """One for each share, and how the first was fitted. Their work is kept under numbers from `first`."""
+    legend, settings, survey = samples.labels.legend, samples.labels.classifier, features.survey
+    with job.stage("train"), counting(job.label("train"), len(shares)) as step:
+        train_share = partial(_train_share, job, plan, samples, step)
+        fitted = job.engine.overlap(train_share, enumerate(shares, first), width=min(job.engine.cores, len(shares)))
+    common = ModelSettings(
+        stack=survey.stack,
+        origin=training_bands(plan.scenes[0]),
+        classes=legend,
+        smoothing=plan.smoothing,
+        segmentation=features.segmentation,
+        rules=_rules(plan, legend),
+        parameters=fitted[0].tuning.cell,
+        spacing=settings.spacing or 1,
+        context=bool(settings.context),
+        training=_training_pixels(survey.scenes, samples.labels),
+        guide=survey.guide if settings.context or plan.smoothing.kind == "edges" else None,
+        normalize=plan.recipe.normalization,
+        normalized=survey.normalized,
+    )
+    narrow, points = common.model_copy(update={"stack": survey.stack.narrowed(NARROW_HALO)}), samples.labels.samples
+    models = [Model(narrow if own.narrow else common, own.classifier) for own in fitted]
+    if settings.context:
+        labels = [points["label"][share] for share in shares]
+        # Sampling favours rare classes, which the first SVM needs. The second takes a little of that back.
+        weights = [
+            _weights(plan, legend, own) if settings.class_weight else np.bincount(own)[own] ** 0.25 for own in labels
+        ]
+        models = add_context(job, models, features.cubes, points, shares, weights, first)
+    return models, fitted[0]
+
+
+def _without_scenes(job: Job, plan: Plan, features: Features, samples: Samples) -> dict[tuple[int, ...], Model]:
+    """Models that each lack some whole scenes, and so any class that only those have."""
+    points, count = samples.labels.samples, len(plan.scenes)
+    rounds = min(count, ROUNDS) if count > 1 and plan.recipe.validation.split != "none" else 0
+
+    def fit(number: int) -> Model | None:
+        kept = points[share := points["scene"] % rounds != number]
+        present, kept["label"] = np.unique(kept["label"], return_inverse=True)
+        labels = replace(samples.labels, legend=[samples.labels.legend[index] for index in present], samples=kept)
+        own, whole = replace(samples, labels=labels, values=samples.values[share]), np.ones(len(kept), bool)
+        return _fit_models(job, plan, features, own, [whole], 100 + number)[0][0] if len(present) > 1 else None
+
+    models = job.engine.overlap(fit, range(rounds), width=job.engine.cores)
+    return {tuple(range(number, count, rounds)): model for number, model in enumerate(models) if model}
+
+
+def _applicability(model: Model, samples: Samples) -> Applicability:
+    points = samples.labels.samples
+    own = points[chosen := thin(points["label"], points["key"], 4 * KEPT)]
+    columns = [column for column, part in enumerate(model.settings.columns.parts) if part != "unused"]
+    return learn_applicability(samples.values[chosen], own, columns)
 
 
 def _train_share(

@@ -6,7 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from tiledclass.accuracy.areas import weighted_hold_out
-from tiledclass.accuracy.assessment import Assessment, Reading, Validation, describe_split, note_few_units
+from tiledclass.accuracy.assessment import (
+    Assessment,
+    Reading,
+    SceneAccuracy,
+    ScenesHeldOut,
+    Validation,
+    describe_split,
+    note_few_units,
+)
 from tiledclass.accuracy.confusion import accuracy, confusion_of, note_poor_agreement
 from tiledclass.accuracy.detection import detection
 from tiledclass.accuracy.intervals import ENOUGH_UNITS, Observations, plain_estimator
@@ -34,7 +42,8 @@ def validate(job: Job, plan: Plan, features: Features, training: Training, writt
         found = assess_map(
             job.engine, written.map, plan.reference, legend, areas, plan.recipe.validation.probability_sample
         )
-    return replace(found, readings=[*_readings(plan, legend), *found.readings])
+    readings = [*_readings(plan, legend), *found.readings]
+    return replace(found, readings=readings, scenes=scenes_held_out(job, plan, features, training))
 
 
 def _readings(plan: Plan, legend: Sequence[MapClass]) -> list[Reading]:
@@ -45,15 +54,15 @@ def hold_out(job: Job, plan: Plan, features: Features, training: Training, writt
     labels, split = training.samples.labels, training.samples.split
     legend, pixel_area = labels.legend + training.samples.lost, plan.scenes[0].grid.pixel_area()
     areas = np.pad(written.areas, (0, len(training.samples.lost))) if written else None
-    readings = _readings(plan, legend)
+    readings, scenes = _readings(plan, legend), scenes_held_out(job, plan, features, training)
     described = describe_split(split, plan.recipe.validation.split, plan.gap, labels.points)
     if plan.reference:
         described = Validation("none", "Accuracy is measured against the reference once the map is made.")
     if not split:
-        return Assessment(accuracy(legend, None, areas, pixel_area), described, readings)
+        return Assessment(accuracy(legend, None, areas, pixel_area), described, readings, scenes=scenes)
     points, part = labels.points[split.part >= 0], split.part[split.part >= 0]
     with job.stage("validate"):
-        mapped, confidence = features.classify_held_out(job, training.rounds, points, part).T
+        mapped, confidence = features.classify_held_out(job, training.rounds, points, part, "holdout").T
     confusion = confusion_of(points["label"], mapped, len(legend))
     note_poor_agreement(legend, confusion)
     if unscored := [entry.name for entry, row in zip(legend, confusion, strict=True) if not row.any()]:
@@ -73,7 +82,42 @@ def hold_out(job: Job, plan: Plan, features: Features, training: Training, writt
         own = points["scene"] == 0  # other scenes' labels speak for this map only if it has few of its own
         own |= len(np.unique(units[own])) < ENOUGH_UNITS * len(legend)
         held = np.stack([mapped, percent(confidence)])
-        whole = weighted_hold_out(units[own], points["label"][own], held[:, own], map_sample)
+        pixels = {row.code: row.pixels for row in labels.summary.classes}
+        drawn = np.bincount(labels.points["label"], minlength=len(legend))
+        here = np.bincount(labels.points["label"][labels.points["scene"] == 0], minlength=len(legend)) / np.maximum(
+            drawn, 1
+        )
+        labelled = here * [pixels[entry.code] for entry in legend] / written.areas.sum()
+        if missed := [e.name for i, e in enumerate(legend) if confusion[i, i] < confusion[i].sum() / 4]:
+            warn(
+                f"The map misses most of {listing(missed)}. The overall accuracy counts a class by what is mapped or "
+                "labelled as it, so it is too high if the scene has much more of that."
+            )
+        whole = weighted_hold_out(units[own], points["label"][own], held[:, own], map_sample, labelled)
     figures = accuracy(legend, confusion, areas, pixel_area, held_out=True)
     interval = plain_estimator(seen).share(seen.reference == seen.mapped).interval
-    return Assessment(figures, described, readings, seen, interval, whole, detection=found)
+    return Assessment(figures, described, readings, seen, interval, whole, detection=found, scenes=scenes)
+
+
+def scenes_held_out(job: Job, plan: Plan, features: Features, training: Training) -> ScenesHeldOut | None:
+    """Each training scene's labels, against the map of a model that learnt from the other scenes alone."""
+    labels, confusions = training.samples.labels, {}
+    legend = labels.legend + training.samples.lost
+    for numbers, model in training.without_scenes.items():
+        if len(points := labels.points[np.isin(labels.points["scene"], numbers)]):
+            with job.stage("validate"):
+                mapped = features.classify_held_out(
+                    job, [model], points, np.zeros(len(points), int), f"without{numbers[0]}"
+                )
+            classes = np.array([legend.index(entry) for entry in model.settings.classes])[mapped[:, 0]]
+            for number in np.unique(points["scene"]).tolist():
+                own = points["scene"] == number
+                confusions[number] = confusion_of(points["label"][own], classes[own], len(legend))
+    if not confusions:
+        return None
+    whole = accuracy(legend, np.sum(list(confusions.values()), axis=0), None, None)
+    rows = [
+        SceneAccuracy(plan.scenes[n].path, float(own.trace() / own.sum()), int(own.sum()))
+        for n, own in sorted(confusions.items())
+    ]
+    return ScenesHeldOut(whole.overall_accuracy, whole.macro_f1, len(training.without_scenes), rows)

@@ -1,5 +1,6 @@
 """The final rasters and polygons. One that is already there, whole and from the same work, is left alone."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,16 +15,47 @@ from tiledclass.io.labels.map_tags import TrainingPixels, map_tags
 from tiledclass.io.stores.archive import recall, remember
 from tiledclass.io.stores.folder import OutputFolder
 from tiledclass.io.stores.geotiff import BandFormat, write_cog, write_qgis_style, write_sidecar
+from tiledclass.io.stores.tile_arrays import TileArrays
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.maps.smoothing import CERTAIN, INVALID
+from tiledclass.model import Model, applicability_key
 from tiledclass.plan.job import Job, TiledScene
 from tiledclass.plan.plan import OBJECT_FILES
 from tiledclass.stages.survey import preview_stride
-from tiledclass.tiling.tiles import Box
+from tiledclass.tiling.tiles import Box, Tiling
+from tiledclass.transfer.applicability import NO_DATA, THRESHOLD
 
 NO_CONFIDENCE = 255
+LEAST_SQUARE, MOST_SQUARES = 4, 700  # of applicability.tif: pixels in a square's side, and squares in the scene's
 Arrays = dict[str, np.ndarray]
 Writer = Callable[[Path], Arrays]
+
+
+@dataclass(frozen=True)
+class Unlikeness:
+    """How unlike the training samples the scene is, at the corners of squares some pixels wide."""
+
+    tiles: TileArrays
+    tiling: Tiling  # of the votes
+    step: int  # between corners, in votes
+    side: int  # and in pixels
+
+    @classmethod
+    def of(cls, tiled: TiledScene, model: Model, tiling: Tiling, spacing: int, key: str) -> "Unlikeness | None":
+        step = math.ceil(max(LEAST_SQUARE, max(tiled.tiling.extent.shape) / MOST_SQUARES) / spacing)
+        tiles = TileArrays(tiled.work / "unlikeness", fingerprint(key, applicability_key(model)))
+        return cls(tiles, tiling, step, step * spacing) if model.applicability else None
+
+    def put(self, tile: Box, values: np.ndarray) -> None:
+        self.tiles.put(tile, {"values": values})
+
+    def write(self, grid: Grid, path: Path) -> Arrays:
+        values = np.empty((extent := self.tiling.extent.thinned(self.step)).shape, np.uint8)
+        for tile in self.tiling:
+            values[tile.thinned(self.step).within(extent)] = self.tiles.get(tile)["values"]
+        band = BandFormat("unlikeness", "uint8", NO_DATA, "percent of the threshold")
+        write_cog(path, grid.coarser(self.side), lambda box: values[box.within(extent)], band, 1024)
+        return {"preview": values}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +66,7 @@ class ClassMap:
     legend: list[MapClass]
     store: TileStore  # each pixel's index in the legend, and its confidence
     training: TrainingPixels | None  # if the model learnt from this scene
+    unlikeness: Unlikeness | None  # older models cannot tell it
 
     @property
     def tags(self) -> dict[str, str]:
@@ -50,7 +83,7 @@ class ClassMap:
         return {
             "classes.tif": partial(_write_classes, grid, self.store, self.legend, self.tags, stride),
             "confidence.tif": partial(_write_confidence, grid, self.store, stride),
-        }
+        } | ({"applicability.tif": partial(self.unlikeness.write, grid)} if self.unlikeness else {})
 
 
 @dataclass(frozen=True)
@@ -59,21 +92,34 @@ class WrittenMap:
     areas: np.ndarray  # pixels of each class
     classes: np.ndarray  # previews
     confidence: np.ndarray
+    unlikeness: np.ndarray | None
     outdated: list[str]  # files of an earlier run that this map has no successor for
+
+    @property
+    def beyond(self) -> float | None:
+        """The share of the map that lies outside the model's area of applicability."""
+        values = None if self.unlikeness is None else self.unlikeness[self.unlikeness != NO_DATA]
+        return float(np.mean(values > THRESHOLD)) if values is not None and values.size else None
 
 
 def write(job: Job, classes: ClassMap) -> WrittenMap:
     writers, folder = classes.writers(job), job.folder
     with job.stage("write"):
-        key = fingerprint(classes.store.key, classes.legend, classes.tags)
+        for raster in classes.tiled.scene.rasters:
+            raster.require_same_version()
+        key = fingerprint(
+            classes.store.key, classes.legend, classes.tags, classes.unlikeness and classes.unlikeness.tiles.key
+        )
         found = job.engine.map(_write, (folder, key), list(writers.items()), job.label("write"))
         for name in (name for name in writers if name.endswith(".tif")):
             legend = classes.legend if name == "classes.tif" else []
-            write_sidecar(folder.stage(f"{name}.aux.xml"), classes.tiled.scene.grid, legend)
+            side = classes.unlikeness.side if classes.unlikeness and name == "applicability.tif" else 1
+            write_sidecar(folder.stage(f"{name}.aux.xml"), classes.tiled.scene.grid.coarser(side), legend)
         if folder.is_free("classes.qml"):
             write_qgis_style(folder.stage("classes.qml"), classes.legend)
-    outdated = [name for name in OBJECT_FILES if name not in writers]
-    return WrittenMap(classes, found[0]["areas"], found[0]["preview"], found[1]["preview"], outdated)
+    outdated = [name for name in ("applicability.tif", *OBJECT_FILES) if name not in writers]
+    unlikeness = found[2]["preview"] if classes.unlikeness else None
+    return WrittenMap(classes, found[0]["areas"], found[0]["preview"], found[1]["preview"], unlikeness, outdated)
 
 
 def _write(shared: tuple[OutputFolder, str], task: tuple[str, Writer]) -> Arrays:

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from tiledclass.errors import InputError, RunError, log
-from tiledclass.tiling.engine import Engine, no_workers
+from tiledclass.tiling.engine import MOST_DEATHS, Engine, no_workers
 from tiledclass.tiling.settings import LOOPBACK, Compute
 from tiledclass.version import __version__
 
 _CONFIG = {
     "distributed.admin.large-graph-warning-threshold": "1GB",  # samples travel once, on purpose
     "distributed.admin.tick.limit": "1h",
-    "distributed.scheduler.allowed-failures": 10,  # pre-emption is no fault of the task
+    "distributed.scheduler.allowed-failures": MOST_DEATHS,
     "distributed.worker.profile.enabled": False,  # its sampling takes the GIL a hundred times a second
 }
 
@@ -43,6 +43,7 @@ def start_engine(compute: Compute, scratch: Path) -> Iterator[Engine]:
     cores, memory = capacity(compute)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
+        stack.enter_context(_as_quiet_as_the_program())
         client = None if compute.workers or compute.scheduler or compute.cluster else _active_client()
         if client is None and not compute.scheduler and not compute.cluster:
             cluster = stack.enter_context(_local_cluster(cores, scratch))
@@ -62,6 +63,20 @@ def start_engine(compute: Compute, scratch: Path) -> Iterator[Engine]:
             yield engine
         finally:
             engine.stop.set()
+
+
+@contextmanager
+def _as_quiet_as_the_program() -> Iterator[None]:
+    """Dask sets its own loggers to INFO, whatever level the program asked for."""
+    loggers = [logging.getLogger(name) for name in ("distributed", "distributed.scheduler", "distributed.worker")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(max(logger.getEffectiveLevel(), logging.getLogger().level))
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
 def _active_client() -> Any:
@@ -153,7 +168,7 @@ def _meet_workers(engine: Engine, compute: Compute) -> None:
             has = f"tiledclass {version}" if version else "no tiledclass"
             raise InputError(f"On the cluster, {name} has {has}. Install version {__version__} there.")
     if not compute.cluster:
-        engine.cores = sum(client.nthreads().values())
+        engine.cores = max(sum(client.nthreads().values()), 1)
         workers = client.scheduler_info()["workers"].values()
         limits = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
         if limits and not compute.memory:

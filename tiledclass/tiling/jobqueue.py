@@ -1,6 +1,7 @@
 """Workers as jobs of Slurm, PBS, SGE or LSF. dask-jobqueue pastes values into its script, so they are quoted here."""
 
 import logging
+import re
 import shlex
 import shutil
 import socket
@@ -8,9 +9,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from tiledclass.errors import InputError, warn
+from tiledclass.tiling.jobs import Jobs
+from tiledclass.tiling.progress import duration
 from tiledclass.tiling.settings import LOOPBACK, JobQueue
 
 _JOBS = {"slurm": "SLURMJob", "pbs": "PBSJob", "sge": "SGEJob", "lsf": "LSFJob"}
@@ -22,20 +25,9 @@ def _job_class(queue: JobQueue) -> Any:
         import dask_jobqueue
     except ImportError:
         raise InputError("compute.cluster needs dask-jobqueue. Install tiledclass with its [jobqueue] extra.") from None
-    from distributed.deploy import ProcessInterface
-
     base: Any = getattr(getattr(dask_jobqueue, queue.kind), _JOBS[queue.kind])
 
     class Job(base):
-        refusals: ClassVar[list[str]] = []
-
-        async def start(self) -> None:
-            try:
-                await super().start()
-            except RuntimeError as error:  # raised in Dask's event loop, it would reach nobody
-                self.refusals.append(" ".join(str(error).split("stderr:")[-1].split()))
-                await ProcessInterface.start(self)  # or Dask would submit it again, and could not close it
-
         def __init__(self, *args: Any, security: Any = None, interface: Any = None, **options: Any) -> None:
             # Both reach the script through `_options`, quoted.
             super().__init__(*args, **options)
@@ -50,10 +42,29 @@ def _configured_tls() -> dict[str, str] | None:
     return {name: files[name] for name in _PEM_FILES if files[name]} if files["ca_file"] and files["cert"] else None
 
 
+def walltime_seconds(queue: JobQueue) -> int:
+    """A time with fewer than three parts means what it means to that batch system."""
+    days, _, clock = queue.walltime.rpartition("-")
+    parts = [int(part) for part in clock.split(":")]
+    first = {"slurm": (60, 60), "lsf": (60, 3600)}.get(queue.kind, (1, 60))[len(parts) > 1]
+    unit = 3600 if days or len(parts) == 3 else first
+    seconds = int(days or 0) * 86400 + sum(part * unit // 60**place for place, part in enumerate(parts))
+    if unit < 3600 or (not days and len(parts) < 3):
+        warn(
+            f"On {queue.kind}, the walltime {queue.walltime} means {duration(seconds)}. "
+            "Write hours, minutes and seconds, as in '08:00:00', which means the same everywhere."
+        )
+    return seconds
+
+
 def _options(queue: JobQueue, scratch: Path) -> dict[str, Any]:
     from dask.utils import parse_bytes
 
     arguments = ["--no-dashboard", "--dashboard-address", LOOPBACK]
+    if seconds := walltime_seconds(queue):  # 0 is no limit
+        # A worker that leaves by itself hands its results on. The margin also covers the time that it took to start.
+        margin = min(max(seconds // 10, 15), 300, seconds // 2)
+        arguments += ["--lifetime", f"{seconds - margin}s", "--lifetime-stagger", f"{margin // 5}s"]
     if queue.interface:
         arguments += ["--interface", queue.interface]
     if queue.tls:
@@ -65,7 +76,7 @@ def _options(queue: JobQueue, scratch: Path) -> dict[str, Any]:
         "cores": queue.cores,
         "processes": processes,
         "memory": queue.memory,
-        "walltime": queue.walltime,
+        "walltime": f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}",
         "job_name": "tiledclass",
         "protocol": "tls://" if queue.tls else "tcp://",
         "python": shlex.quote(queue.python or sys.executable),
@@ -75,10 +86,11 @@ def _options(queue: JobQueue, scratch: Path) -> dict[str, Any]:
         "job_script_prologue": [f'mkdir -p {logs} && exec >> {logs}/"$(hostname)-$$.log" 2>&1', *queue.prologue],
         "job_extra_directives": ["-o /dev/null", *["-j oe"] * (queue.kind == "pbs"), *queue.directives],
     }
-    if queue.kind == "sge":
+    # Sites differ in what they call memory, so a directive that asks for some replaces ours.
+    if queue.kind == "sge" and not re.search(r"(mem\w*|_free|h_data|h_rss)=", " ".join(queue.directives)):
         options["resource_spec"] = f"m_mem_free={parse_bytes(queue.memory) // queue.cores // 2**20}M"
     if queue.kind == "lsf":  # it counts hours and minutes
-        options |= {"walltime": ":".join(queue.walltime.split(":")[:2]), "use_stdin": True}
+        options |= {"walltime": "{:02}:{:02}".format(*divmod(-(-seconds // 60), 60)), "use_stdin": True}
     return options
 
 
@@ -108,10 +120,6 @@ def _security(scratch: Path) -> Any:
     return Security(require_encryption=True, tls_ca_file=str(files["ca_file"]), **roles)
 
 
-async def _submitted(cluster: Any) -> None:
-    await cluster
-
-
 @contextmanager
 def job_cluster(queue: JobQueue, scratch: Path) -> Iterator[Any]:
     """Leaving it cancels every job, queued or running."""
@@ -133,20 +141,21 @@ def job_cluster(queue: JobQueue, scratch: Path) -> Iterator[Any]:
         )
     except (RuntimeError, OSError) as error:
         raise InputError(f"Cannot start the scheduler: {error}. Check compute.cluster.host or interface.") from None
+    jobs = Jobs(queue, cluster, job, _options(queue, scratch))
     try:
         if "://127." in cluster.scheduler_address and not queue.host:
             warn(
                 "The scheduler listens on loopback, which other nodes cannot reach. "
                 "Set compute.cluster.interface or host."
             )
-        cluster.scale(jobs=1 if queue.adaptive else queue.jobs)
-        cluster.sync(_submitted, cluster)
-        if not any(own.job_id for own in cluster.workers.values()):
-            raise InputError(f"{command} refused the job: {job.refusals[0]}. `tiledclass check` prints the script.")
-        if job.refusals:
-            warn(f"{command} refused some of the jobs: {job.refusals[0]}.")
-        if queue.adaptive:
-            cluster.adapt(minimum_jobs=1, maximum_jobs=queue.jobs, wait_count=60)
+        cluster.sync(jobs.start)
+        if not jobs.submitted:
+            raise InputError(f"{command} refused the job: {jobs.refusal}. `tiledclass check` prints the script.")
+        if jobs.refusal:
+            warn(f"{command} refused some of the jobs: {jobs.refusal}.")
         yield cluster
     finally:
-        cluster.close()
+        try:
+            cluster.sync(jobs.close)
+        finally:
+            cluster.close()

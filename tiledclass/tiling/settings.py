@@ -48,7 +48,7 @@ class JobQueue(Spec):
     processes: Annotated[int, Field(ge=1, le=4096)] | None = None
     """Worker processes in each job. Default: one for each four cores."""
     walltime: Annotated[str, AsText, AfterValidator(_duration)] = "04:00:00"
-    """Time limit of each job."""
+    """Time limit of each job, as hours, minutes and seconds. Jobs that reach it are replaced."""
     queue: Text | None = None
     """Queue or partition."""
     account: Text | None = None

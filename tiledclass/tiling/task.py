@@ -3,6 +3,7 @@
 import errno
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -36,7 +37,7 @@ class Requirements:
     files: tuple[tuple[str, int], ...] = ()
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=128)
 def verify(expected: Requirements) -> None:
     where = f"A worker on {socket.gethostname()}"
     if expected.version != __version__:
@@ -73,14 +74,20 @@ def one_blas_thread() -> Iterator[None]:
                 _limits.restore_original_limits()
 
 
-def perform(item: Opaque, function: Callable[[Any, Any], Any], shared: Opaque, expected: Requirements) -> Any:
-    """Foreseen errors return as values, which keeps Dask's tracebacks out of the logs."""
+def perform(items: Opaque, function: Callable[[Any, Any], Any], shared: Opaque, expected: Requirements) -> Opaque:
+    """The results, and the seconds that each took.
+
+    A foreseen error is the last of the results, which keeps Dask's tracebacks out of the logs.
+    """
+    results, start = [], time.perf_counter()
     try:
         verify(expected)
         with one_blas_thread():
-            return Opaque(function(shared.value, item.value))
+            for item in items.value:
+                results.append(function(shared.value, item))
     except (InputError, RunError, OSError, MemoryError) as error:
-        return error
+        results.append(error)
+    return Opaque((results, (time.perf_counter() - start) / len(results)))
 
 
 def is_full_disk(error: BaseException) -> bool:

@@ -11,7 +11,7 @@ import shapely
 from PIL import Image, ImageFilter
 
 import tiledclass
-from tests.helpers import UTM, box, burn, call, on_ground, told, write_raster, write_vector
+from tests.helpers import QUICK, UTM, box, burn, call, on_ground, told, write_raster, write_vector
 from tiledclass import InputError
 from tiledclass.errors import collect_warnings
 
@@ -254,3 +254,17 @@ def test_a_canvas_is_noticed_and_can_be_named(fields):
             burn(fields.scene, path)
         assert any(f"set labels.nodata to {told_value}" in own for own in warnings)
         assert len(burn(fields.scene, path, nodata=nodata)[1].values) == 3
+
+
+def test_masks_of_one_value_are_a_class_each(fields):
+    masks = [
+        write_raster(fields.folder / f"{n}.tif", (fields.truth == i).astype("uint8") * 255)
+        for i, n in enumerate(fields.names, 1)
+    ]
+    np.testing.assert_array_equal(burn(fields.scene, masks)[0], np.array(fields.names)[fields.truth - 1])
+
+
+def test_a_further_scene_may_be_labelled_in_the_first_ones_numbers(fields):
+    numbers = write_vector(fields.folder / "n.gpkg", fields.polygons, code=[CODES[name] for name in fields.classes])
+    model = tiledclass.train(fields.scene, arcgis(fields), training={"scene": fields.scene, "labels": numbers}, **QUICK)
+    assert list(model.classes.values()) == list(fields.names)

@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import rasterio
 import rioxarray
 import xarray
 from rasterio.shutil import copy as rasterio_copy
@@ -188,3 +189,32 @@ def test_init_offers_the_quality_layer(fields, tmp_path):
     assert (fields.map() == 0).sum() == 360 and "removes 360 pixels, 3.1%" in metrics["scene"]["notes"][-1]
     assert np.isnan(read_scene(folder, bands=["red"], exclude={"band": "qa_pixel", "bits": 3})).sum() == 360
     assert (tiledclass.predict(fields.out, folder).values == 0).sum() == 360  # the model remembers it
+
+
+def test_a_thermal_band_that_is_listed_is_used(tmp_path):
+    files = sorted(landsat(tmp_path, 8, {"SR_B4": flat(9)}).glob("*_B*.TIF"))
+    assert tiledclass.open_scene(files).names == ["red", "thermal"]
+
+
+def test_clouds_are_excluded_where_a_neighbours_collar_overlaps_them(tmp_path):
+    collar = np.arange(12) >= 9
+    west = landsat(
+        tmp_path / "w", 8, {"SR_B4": flat(9) * ~collar}, flags=np.where(collar, 1, flat(21824)).astype("uint16")
+    )
+    east = landsat(tmp_path / "e", 8, {"SR_B4": flat(50)}, flags=flat(22280))
+    for path in east.glob("*.TIF"):
+        with rasterio.open(path, "r+") as file:
+            file.transform = TRANSFORM * TRANSFORM.translation(8, 0)
+    row = read_scene([west, east], exclude={"band": "qa_pixel", "bits": 3})[0, 0]
+    np.testing.assert_array_equal(row, [9] * 9 + [np.nan] * 11)
+
+
+def test_an_unpacked_level_1c_product_one_folder_down(tmp_path):
+    images = tmp_path / "S2B_MSIL1C_20230601T101031_N0509_R022_T32TMT_20230601T150000.SAFE/GRANULE/L1C/IMG_DATA"
+    for band in ("B04", "B10", "TCI"):
+        write_raster(images / f"T32TMT_20230601T101031_{band}.jp2", flat(2000), **LOSSLESS)
+    assert tiledclass.open_scene(tmp_path).names == ["red", "cirrus"] and units(tmp_path, "red") == (
+        1e-4,
+        -0.1,
+        "reflectance",
+    )

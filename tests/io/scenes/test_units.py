@@ -51,3 +51,25 @@ def test_a_model_of_an_unknown_sensor_matches_numbers_however_padded(fields, tmp
     assert told(
         tiledclass.predict_batch(model, tmp_path / "bands", tmp_path / "p")["scenes"][0], "only if it is Sentinel-2"
     )
+
+
+def test_a_landsat_hls_model_takes_sentinel_2s_narrow_nir(fields, tmp_path):
+    red, _, nir = fields.values.astype("int16")
+    for kind, bands in {"L": {"B04": red, "B05": nir}, "S": {"B04": red, "B08": red, "B8A": nir}}.items():
+        for band, values in bands.items():
+            write_raster(tmp_path / kind / f"HLS.{kind}30.T32TMT.2023152T101031.v2.0.{band}.tif", values)
+    model = tiledclass.train(tmp_path / "L", fields.labels, **QUICK)
+    np.testing.assert_array_equal(tiledclass.predict(model, tmp_path / "S"), tiledclass.predict(model, tmp_path / "L"))
+
+
+def test_a_remembered_quality_band_is_found_by_its_name(fields, tmp_path):
+    flags = (np.arange(120) < 10) * np.ones((1, 96, 1), "uint16")
+    first = write_raster(
+        tmp_path / "a.tif", np.vstack([fields.values, flags]), descriptions=["red", "green", "nir", "flags"]
+    )
+    model = tiledclass.train({"path": first, "exclude": {"band": 4}}, fields.labels, **QUICK)
+    for name, lost in (("flags", 960), ("swir", 0)):
+        other = write_raster(
+            tmp_path / "b.tif", np.vstack([flags, fields.values]), descriptions=[name, "red", "green", "nir"]
+        )
+        assert (tiledclass.predict(model, other).values == 0).sum() == lost

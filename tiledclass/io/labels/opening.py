@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
-from tiledclass.errors import InputError, listing
+from tiledclass.errors import InputError, listing, warn
 from tiledclass.io.files import expand, require
 from tiledclass.io.gdal import image_of
 from tiledclass.io.grid import Grid, parse_crs
@@ -30,13 +31,25 @@ def open_labels(settings: LabelSource, grid: Grid, key: str = "labels", usual_fi
     settings = settings.model_copy(update={"path": paths})
     vectors = {p: with_stems(p, read_layers(p, settings.layer, settings.encoding)) for p in paths if is_vector(p)}
     if len(vectors) > 1 and not settings.field and not usual_field:
-        usual_field = common_field(vectors, key)
+        usual_field = common_field(vectors, key, getattr(settings, "codes", None))
     each = [
         vector_labels(path, vectors[path], settings, grid, key, usual_field)
         if path in vectors
         else _raster_labels(path, settings, grid, key)
         for path in paths
     ]
+    if (
+        len(each) > 1
+        and key == "labels"
+        and not settings.background
+        and len({v for own in each for v in own.values}) == 1
+    ):
+        warn(f"All of {listing(paths)} have the one value {each[0].values[0]}, so each file is taken as a class.")
+        each = [replace(own, values=[Path(own.path).stem], colors={}, names={}, codes={}) for own in each]
+    if getattr(settings, "codes", None) and len({(identity(v), c) for own in each for v, c in own.codes.items()}) > len(
+        {identity(v) for own in each for v in own.codes}
+    ):
+        raise InputError(f"The files {listing(paths)} give one class different codes. Mend them, or drop labels.codes.")
     labels = each[0] if len(each) == 1 else _joined(each, grid, key)
     if vectors:
         require_on_scene(labels, next(iter(vectors.values()))[0], grid, key)
@@ -46,6 +59,15 @@ def open_labels(settings: LabelSource, grid: Grid, key: str = "labels", usual_fi
         return labels
     values = labels.values + [background] * (identity(background) not in map(identity, labels.values))
     return replace(labels, values=values, background=[identity(v) for v in values].index(identity(background)))
+
+
+def in_terms_of(first: Labels, other: Labels) -> Labels:
+    """Another scene's labels, with names in place of numbers where the first labels tell which is which."""
+    names = {code: value for value, code in first.codes.items() if isinstance(value, str)}
+    if not set(other.values) <= set(names):
+        return other
+    warn(f"The numbers in {other.path} are taken to be those of the field {first.code_field} of {first.path}.")
+    return replace(other, values=[names[int(value)] for value in other.values], names={}, codes={})
 
 
 def _raster_labels(path: str, settings: LabelSource, grid: Grid, key: str) -> Labels:

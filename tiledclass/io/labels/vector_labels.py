@@ -62,10 +62,10 @@ def _guess(path: str, fields: Fields, key: str, identifiers: bool = True) -> str
     return chosen or (numbered[0] + STEM if numbered else None)
 
 
-def common_field(files: dict[str, list[VectorLayer]], key: str) -> str | None:
+def common_field(files: dict[str, list[VectorLayer]], key: str, codes: str | None) -> str | None:
     """The field that holds the class in all of several files, each of which may have only one class."""
     own = [_fields(layers) for layers in files.values()]
-    names = [name for name in own[0] if all(name in fields for fields in own)]
+    names = [name for name in own[0] if all(name in fields for fields in own) and name != codes]
     # Each file counts its features from 1, so that serial numbers repeat as classes would.
     names = [n for n in names if names_a_class(n) or not any(is_serial(fields[n]) for fields in own)]
     return _guess(listing(files), {n: [v for fields in own for v in fields[n]] for n in names}, key, identifiers=False)

@@ -29,7 +29,7 @@ SPELLED = {
     "ned": ["nir", "rededge", "coastal"],
 }
 _QUALITY = re.compile(
-    r"scl|c?fmask|bqa|udm2?|qa\d*|qa_(pixel|radsat|aerosol)|(pixel|radsat|st|sr_cloud)_qa|sr_qa_aerosol|msk_[a-z_]+"
+    r"scl|c?fmask|bqa|udm2?(_[a-z_]+)?|qa\d*|qa_(pixel|radsat|aerosol)|(pixel|radsat|st|sr_cloud)_qa|sr_qa_aerosol|msk_[a-z_]+"
     r"|cloud_?(mask|prob(ability)?)|data_?mask|(quality|l[12]|pixel_classif)_flags|quality_[a-z_]+"
 )
 _NANOMETRES = {"blue": (450, 515), "green": (520, 595), "red": (630, 690), "nir": (760, 900), "swir": (1550, 1750)}

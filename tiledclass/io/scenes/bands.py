@@ -85,13 +85,17 @@ def usual_bands(
     asked: Collection[str],
 ) -> list[Band]:
     """The measured bands that hold data, and those that the recipe has `asked` for. `flags` are band numbers."""
-    bad = {parts[0].bands.raster: parts[0].bad for parts in groups}
+    files = {parts[0].bands.raster: parts[0] for parts in groups}
     unasked = [band for band in pick(where, every, None) if not set(asked) & {band.name, *band.aliases}]
     measured = [band for band in unasked if band.facts.measured and band.number not in flags]
-    listed = [band for band in measured if band.layer.indexes[0] in bad[band.layer.raster]]
+    listed = [band for band in measured if band.layer.indexes[0] in files[band.layer.raster].bad]
     causes = {
         "hold quality flags and no measurements": [
-            band for band in unasked if not band.facts.measured and not band.product and band.number not in flags
+            band
+            for band in unasked
+            if not band.facts.measured
+            and (files[band.layer.raster].listed or not band.product)
+            and band.number not in flags
         ],
         "are in the header's list of bad bands": listed,
         "are empty": _empty([band for band in measured if band not in listed]),

@@ -35,7 +35,9 @@ def entries_of(place: str, depth: int = 4) -> list[str]:
     """As GDAL names them."""
     if (path := Path(place)).is_dir():
         patterns = ["*/" * level + "*" for level in range(depth)]
-        patterns += ["*/" * level + "IMG_DATA/*/*" for level in (2, 3)] * (depth > 1)  # Sentinel-2 lies deeper
+        patterns += ["*/" * level + f"IMG_DATA/{rest}" for level in (2, 3) for rest in ("*", "*/*")] * (
+            depth > 1
+        )  # Sentinel-2 lies deeper
         names = {str(entry) for pattern in patterns for entry in path.glob(pattern) if entry.is_file()}
         # The output folder may lie among the inputs.
         outputs = tuple(f"{work.parent}{os.sep}" for work in path.glob("*/.tiledclass") if depth > 1)

@@ -1,12 +1,14 @@
 """The scenes of a batch."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from tiledclass.errors import InputError
 from tiledclass.io.files import expand, read_text
+from tiledclass.io.remote import identity
 from tiledclass.io.scenes.products import is_metadata
-from tiledclass.spec import absolute
+from tiledclass.spec import absolute, is_address
 
 LIST_FILES = (".txt", ".lst", ".list")
 MAX_LIST_BYTES = 16 * 2**20
@@ -26,7 +28,10 @@ def find_scenes(entries: Sequence[str]) -> list[str]:
             if not patterns:
                 raise InputError(f"{entry} lists no scene. Write one path on each line.")
         scenes += [match for pattern in patterns for match in expand(pattern)]
-    return list(dict.fromkeys(scenes))
+    # A link is the scene that it leads to.
+    places = [identity(scene) if is_address(scene) else os.path.realpath(scene) for scene in scenes]
+    first = dict(zip(places[::-1], scenes[::-1], strict=True))
+    return [first[place] for place in dict.fromkeys(places)]
 
 
 def batch_paths(entries: Sequence[str]) -> list[str]:

@@ -12,6 +12,8 @@ from tiledclass.io.grid import Grid
 from tiledclass.io.labels.areas import Area, open_area
 from tiledclass.io.labels.formats.vectors import is_vector
 from tiledclass.io.raster_bands import RasterBands, placed_offset
+from tiledclass.io.remote import is_remote
+from tiledclass.io.scenes.products import open_remote
 from tiledclass.io.scenes.scene_file import open_file
 from tiledclass.io.settings import Exclude
 from tiledclass.tiling.tiles import Box
@@ -24,10 +26,13 @@ class Exclusion:
 
     @classmethod
     def of(cls, settings: Exclude, layer: RasterBands, files: list[str]) -> "Exclusion":
-        """Flags are never blended, and the nodata value is one like any other."""
+        """Flags are never blended, and the nodata value is one like any other.
+
+        In a mosaic it is not: there a part's collar must give way to the part that the image comes from.
+        """
         if settings.bits and (size := 8 * np.dtype(layer.dtype).itemsize) <= max(settings.bits):
             raise InputError(f"{layer.raster.path} has only bits 0 to {size - 1}. Check scene.exclude.bits.")
-        nodata = (None,) if settings.values or settings.bits else layer.nodata
+        nodata = (None,) if (settings.values or settings.bits) and not layer.parts else layer.nodata
         return cls(settings, Area(replace(layer, smooth=False, nodata=nodata, together=(), alpha=None), files))
 
     def plain(self) -> list[object]:
@@ -49,12 +54,12 @@ class Exclusion:
 
 def open_exclusion(settings: Exclude, grid: Grid) -> Exclusion:
     """Of a file that is not among the scene's."""
-    path = str(require(str(settings.path), "layer to exclude"))
-    if is_vector(path):
+    path = str(settings.path)
+    if not is_remote(path) and is_vector(str(require(path, "layer to exclude"))):
         if settings.values or settings.bits or settings.band:
             raise InputError(f"{path} holds polygons, which have no values, bits or bands. Give its path alone.")
         return Exclusion(settings, open_area(path, grid, "layer to exclude"))
-    file = open_file(image_of(path))
+    file = open_remote(path) if is_remote(path) else open_file(image_of(path))
     indexes = {key: index for index, band in enumerate(file.facts, 1) for key in (band.name, str(index)) if key}
     if settings.band is None and len(file.facts) > 1:
         raise InputError(f"{path} has {len(file.facts)} bands. Say which one to exclude by, with scene.exclude.band.")

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from tiledclass.errors import InputError, listing, warn
+from tiledclass.errors import InputError, listing, suggest, warn
 from tiledclass.io.gdal import Raster
 from tiledclass.io.grid import Grid
 from tiledclass.io.labels.areas import open_area
 from tiledclass.io.raster_bands import placed_offset
 from tiledclass.io.scenes.band_names import ROLES, is_numbered
-from tiledclass.io.scenes.bands import bands_of, pick, require_band, usual_bands, with_nodata
+from tiledclass.io.scenes.bands import bands_of, find_band, pick, usual_bands, with_nodata
 from tiledclass.io.scenes.masks import Exclusion, open_exclusion
 from tiledclass.io.scenes.products import find_files
 from tiledclass.io.scenes.scene import Band, Scene
@@ -41,9 +41,7 @@ def scene_of(groups: Files, settings: SceneSettings, asked: Collection[str] = ()
     where, every = settings.path[0], with_nodata(bands_of(groups, settings.nodata_in == "all"), settings)
     renamed = {band.number: band for band in pick(where, every, settings.bands)}
     named = [replace(renamed.get(band.number, band), aliases=(band.name, *band.aliases)) for band in every]
-    flags = {
-        i: require_band(where, named, own.band or "").number for i, own in enumerate(settings.exclude) if not own.path
-    }
+    flags = {i: _flag_band(where, named, own.band or "") for i, own in enumerate(settings.exclude) if not own.path}
     chosen = (
         pick(where, every, settings.bands)
         if settings.bands
@@ -78,6 +76,15 @@ def scene_of(groups: Files, settings: SceneSettings, asked: Collection[str] = ()
     available = tuple(pick(where, every, None))
     scene = Scene(settings, grid, tuple(bands), available, tuple(dict.fromkeys(files)), mask, tuple(exclusions), pan)
     return replace(scene, notes=_notes(scene))
+
+
+def _flag_band(where: str, every: Sequence[Band], key: int | str) -> int:
+    if (band := find_band(every, key)) is None:
+        raise InputError(
+            f"scene.exclude names the band '{key}', which {where} lacks. {suggest(key, [own.name for own in every])} "
+            "If it is a file of its own, give the product's folder as the scene, or that file as scene.exclude.path."
+        )
+    return band.number
 
 
 def _pan_of(bands: Sequence[Band]) -> Band | None:

@@ -4,9 +4,10 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 
-from tiledclass.errors import InputError, listing
+from tiledclass.errors import InputError, listing, without_secrets
 from tiledclass.io.files import expand, require
 from tiledclass.io.gdal import band_count, image_of, open_raster
+from tiledclass.io.remote import forget, is_remote
 from tiledclass.io.scenes.band_names import band_in_file_name, words_of
 from tiledclass.io.scenes.entries import ARCHIVES, entries_of, folder_of, named
 from tiledclass.io.scenes.parts import group_parts, is_one_piece
@@ -26,7 +27,9 @@ def find_files(paths: Sequence[str]) -> list[list[SceneFile]]:
     """
     found = []
     for path in paths:
-        if is_address(path) and "://" not in path and "/vsi" not in path:
+        if is_remote(path):
+            found.append(open_remote(path).as_listed())
+        elif is_address(path) and "://" not in path and "/vsi" not in path:
             found.append(open_file(path))
         elif (matches := expand(path)) != [path]:
             found += _choose(path, matches)
@@ -35,8 +38,15 @@ def find_files(paths: Sequence[str]) -> list[list[SceneFile]]:
         elif is_metadata(path):
             found += _choose(path, _entries_of_product(path))
         else:
-            found += _rasters_in(image_of(path))
+            found += [file.as_listed() for file in _rasters_in(image_of(path))]
     return group_parts(found)
+
+
+def open_remote(address: str) -> SceneFile:
+    if without_secrets(address).lower().endswith((*ARCHIVES, "/", ".safe")):
+        raise InputError(f"{address} is a folder or archive on a server. List its band files, or download it.")
+    forget(address)
+    return open_file(address)
 
 
 def is_metadata(path: str) -> bool:
@@ -77,7 +87,7 @@ def _choose(place: str, entries: list[str]) -> list[SceneFile]:
     if not found:
         raise InputError(f"{place} holds no image or product that GDAL can open. Give the image file itself.")
     if len(found) == 1 and len(products[0] if products else images) == 1:
-        return _rasters_in(found[0])
+        return [file.as_listed() for file in _rasters_in(found[0])]
     if bands := _band_files(images):
         return [open_file(band) for band in bands]
     with suppress(*[InputError] * (len(found) > 1)):

@@ -1,16 +1,18 @@
 """A scene: named bands on one grid, with one validity mask."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from tiledclass.errors import listing
+from tiledclass.errors import listing, without_secrets
 from tiledclass.io.decoded import Decoded
 from tiledclass.io.gdal import Raster
 from tiledclass.io.grid import Grid
 from tiledclass.io.labels.areas import Area
 from tiledclass.io.raster_bands import RasterBands
+from tiledclass.io.scenes.band_names import ROLES
 from tiledclass.io.scenes.description import BandFacts, Description
 from tiledclass.io.scenes.masks import Exclusion
 from tiledclass.io.scenes.pansharpening import detail
@@ -29,6 +31,12 @@ class Band:
     aliases: tuple[str, ...]  # its number on the sensor, and what the file alone calls it
     coarseness: float = 1  # its pixels' width in those of the pan band, if that can sharpen it
     conversion: tuple[float, float] = (1, 0)  # the gain and offset to a model's units
+
+    @property
+    def is_image(self) -> bool:
+        """Whether it is of light, as far as anything tells."""
+        known = self.product or {self.name, self.own_name} & set(ROLES.values()) or self.facts.number
+        return self.facts.measured and bool(known or self.layer.raster.count > 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +63,7 @@ class Scene:
 
     @property
     def path(self) -> str:
-        return self.settings.path[0]
+        return without_secrets(self.settings.path[0])
 
     @property
     def names(self) -> list[str]:
@@ -96,6 +104,14 @@ class Scene:
         if not self._sharpener and all(band.conversion == (1, 0) for band in self.bands):
             return self
         return replace(self, bands=tuple(replace(band, conversion=(1, 0)) for band in self.bands), pan=None)
+
+    def shifted(self, gains: Sequence[float], offsets: Sequence[float]) -> "Scene":
+        """With a further gain and offset for each band."""
+        bands = [
+            replace(band, conversion=(band.conversion[0] * gain, band.conversion[1] * gain + offset))
+            for band, gain, offset in zip(self.bands, gains, offsets, strict=True)
+        ]
+        return replace(self, bands=tuple(bands))
 
     def sharpened(self) -> "Scene":
         """Likewise, pansharpened where it can be."""

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tiledclass.errors import InputError, warn
-from tiledclass.io.gdal import Raster, files_of, open_raster
+from tiledclass.errors import InputError, warn, without_secrets
+from tiledclass.io.gdal import Raster, environment, files_of, open_raster
 from tiledclass.io.grid import Grid
 from tiledclass.io.raster_bands import RasterBands, alpha_band, has_mask_band
 from tiledclass.io.scenes.band_names import band_names, is_quality, name_from
@@ -22,22 +22,28 @@ class SceneFile:
     product: Description | None
     bad: frozenset[int]  # indexes in ENVI's bad band list
     files: list[str]
+    listed: bool = False  # by the user, and not just found in a product
 
     @property
     def path(self) -> str:
         return self.bands.raster.path
 
+    def as_listed(self) -> "SceneFile":
+        """Whoever names a file wants what it measures."""
+        return replace(self, listed=True, facts=[replace(own, measured=not is_quality(own.name)) for own in self.facts])
+
 
 def open_file(path: str, variable: str | None = None) -> SceneFile:
     """`variable` names the band of a subdataset."""
-    with open_raster(path) as dataset:
+    name = without_secrets(path)
+    with environment(path), open_raster(path) as dataset:
         if any("complex" in dtype for dtype in dataset.dtypes):
             raise InputError(f"{path} holds complex values. Convert them to amplitude or intensity first.")
         raster, grid = Raster.of(path, dataset), Grid.of(dataset)
         alpha = alpha_band(dataset, raster)
         count = dataset.count - (alpha == dataset.count)
-        names = [name_from(variable)] if variable and count == 1 else band_names(path, dataset, count)
-        product = next((found for reader in READERS if (found := reader.describe(path, dataset, names))), None)
+        names = [name_from(variable)] if variable and count == 1 else band_names(name, dataset, count)
+        product = next((found for reader in READERS if (found := reader.describe(name, dataset, names))), None)
         facts = [
             *(product.bands if product else map(BandFacts, names)),
             *[BandFacts("alpha")] * (dataset.count - count),

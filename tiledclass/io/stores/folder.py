@@ -3,16 +3,35 @@
 import os
 import shutil
 import socket
+import sys
+import time
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from tiledclass.errors import InputError, warn
 from tiledclass.io.files import PARTIAL, read_record, write_file
 from tiledclass.io.stores.outputs import CUBE, WORK, Outputs, remove
 from tiledclass.version import METRICS_FORMAT, STORE_FORMAT, refuse_newer
+
+
+def _try_lock(file: IO[str]) -> bool:
+    """Not by a library: those fall back on a marker file, which a dead run on another node would leave for ever."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
 
 
 @dataclass(frozen=True)
@@ -57,24 +76,25 @@ class OutputFolder(Outputs):
         return self.path / name
 
     @contextmanager
-    def locked(self) -> Iterator[Path]:
+    def locked(self, wait: float = 0) -> Iterator[Path]:
         """The system frees the lock when its process dies. Gives a new file that proves a worker sees the folder."""
-        from filelock import FileLock, Timeout
-
         private = self.path / WORK
         try:
             private.mkdir(parents=True, exist_ok=True)
         except (NotADirectoryError, FileExistsError, PermissionError) as error:
             raise InputError(f"Cannot make the output folder {self.path}: {error.strerror}. Choose another.") from None
-        lock = FileLock(private / "lock", timeout=0)
+        lock, deadline = (private / "lock").open("a"), time.monotonic() + wait
         try:
-            lock.acquire()
-        except Timeout:
-            holder = listed[0].read_text() if (listed := list(private.glob("run-*"))) else "unknown"
-            raise InputError(
-                f"Another run ({holder}) is writing to {self.path}. Wait for it, or choose another output folder."
-            ) from None
-        except NotImplementedError:
+            while not _try_lock(lock):
+                if time.monotonic() >= deadline:
+                    lock.close()
+                    holder = "".join(own.read_text() for own in list(private.glob("run-*"))[:1]) or "unknown"
+                    raise InputError(
+                        f"Another run ({holder}) is writing to {self.path}. "
+                        "Wait for it, or choose another output folder."
+                    )
+                time.sleep(0.2)
+        except OSError:
             warn(f"The file system of {self.path} has no locks, so take care to start one run at a time there.")
         marker = private / f"run-{uuid.uuid4().hex}"
         try:
@@ -92,4 +112,4 @@ class OutputFolder(Outputs):
         finally:
             marker.unlink(missing_ok=True)
             shutil.rmtree(self.scratch, ignore_errors=True)
-            lock.release()
+            lock.close()

@@ -4,7 +4,7 @@ import errno
 import shutil
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -12,12 +12,14 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 import rasterio
 import rasterio.shutil
+from rasterio.dtypes import dtype_rev, typename_fwd
 
 from tiledclass.errors import RunError
 from tiledclass.io.files import replacing, write_file
 from tiledclass.io.gdal import ERRORS, cause, environment
 from tiledclass.io.grid import Grid
-from tiledclass.io.labels.legend import MapClass
+from tiledclass.io.labels.legend import MapClass, map_type
+from tiledclass.io.remote import gdal_library
 from tiledclass.io.stores.georeferencing import georeferencing, geotiff_holds_crs
 from tiledclass.tiling.tiles import Box
 
@@ -27,6 +29,8 @@ BLOCK = 512
 @contextmanager
 def gdal_writing(path: Path, errors: tuple[type[BaseException], ...]) -> Iterator[None]:
     """GDAL does not say why a write failed, so look at the disk before the partial files go."""
+    with suppress(AttributeError):  # libtiff would print a line of its own for each write that fails
+        gdal_library().TIFFSetErrorHandler(None)
     try:
         yield
     except errors as error:
@@ -112,6 +116,40 @@ def _add_classes(root: Element, legend: Sequence[MapClass]) -> None:
         row = SubElement(table, "Row", index=str(index))
         for value in (entry.code, entry.name, *entry.rgb):
             SubElement(row, "F").text = str(value)
+
+
+def write_mosaic(path: Path, maps: Sequence[tuple[str, Grid]], legend: Sequence[MapClass]) -> None:
+    """A VRT of class maps that are north up in one CRS. Their names start at its folder, and the last is on top."""
+    width, height = min(grid.transform[0] for _, grid in maps), max(grid.transform[4] for _, grid in maps)
+    left, top = min(grid.transform[2] for _, grid in maps), max(grid.transform[5] for _, grid in maps)
+    dtype, nodata = map_type(legend)
+    root = Element("VRTDataset")
+    SubElement(root, "SRS").text = maps[0][1].crs
+    SubElement(root, "GeoTransform").text = ", ".join(map(repr, (left, width, 0, top, 0, height)))
+    band = SubElement(root, "VRTRasterBand", band="1", dataType=typename_fwd[dtype_rev[dtype]])
+    SubElement(band, "NoDataValue").text = str(nodata)
+    described = Element("PAMDataset")
+    _add_classes(described, legend)
+    band.extend(described[0])
+    if dtype != "int32":
+        SubElement(band, "ColorInterp").text = "Palette"
+        table, colors = SubElement(band, "ColorTable"), {entry.code: (*entry.rgb, 255) for entry in legend}
+        for code in range(legend[-1].code + 1):
+            SubElement(table, "Entry", {f"c{i}": str(own) for i, own in enumerate(colors.get(code, (0,) * 4), 1)})
+    ends = []
+    for name, grid in maps:
+        a, _, c, _, e, f = grid.transform
+        place = np.round([(c - left) / width, (f - top) / height, grid.width * a / width, grid.height * e / height], 4)
+        source = SubElement(band, "ComplexSource", resampling="nearest")
+        SubElement(source, "SourceFilename", relativeToVRT="1").text, SubElement(source, "SourceBand").text = name, "1"
+        for tag, numbers in (("SrcRect", (0, 0, grid.width, grid.height)), ("DstRect", place.tolist())):
+            SubElement(source, tag, dict(zip(("xOff", "yOff", "xSize", "ySize"), map(str, numbers), strict=True)))
+        SubElement(source, "NODATA").text = str(nodata)
+        ends.append(place[:2] + place[2:])
+    root.attrib = dict(
+        zip(("rasterXSize", "rasterYSize"), map(str, np.ceil(np.max(ends, axis=0)).astype(int)), strict=True)
+    )
+    _write_xml(path, root)
 
 
 def write_qgis_style(path: Path, legend: Sequence[MapClass]) -> None:

@@ -67,15 +67,15 @@ class TileStore:
             found if flexible or found == self or all(found._record(tile).exists() for tile in found.tiling) else None
         )
 
-    def opened(self, grid: Grid, names: Sequence[str], flexible: bool) -> "TileStore":
-        """Keep what was finished for this key, and clear all else."""
+    def opened(self, grid: Grid, names: Sequence[str] | None, flexible: bool) -> "TileStore":
+        """Keep what was finished for this key, and clear all else. Without `names`, only we can read it."""
         if (store := self.earlier(flexible)) is None and self.path.exists():
             shutil.rmtree(self.path)
         store, known = store or self, read_record(self._records / "plan").get("files", {})
         for leftover in self.path.rglob(f"{PARTIAL}*"):
             leftover.unlink(missing_ok=True)
         layout = {"chunks": store.chunks, "dtype": self.dtype, "fill_value": self.fill, "compressors": CODEC}
-        files = metadata_files(self.variable, grid, names, **layout)
+        files = metadata_files(self.variable, grid, names, **layout) if names else {}
         plan = {"key": store.key, "tile": store.tiling.size, "files": {name: crc32(own) for name, own in files.items()}}
         write_file(self._records / "plan", json.dumps(plan), durable=False)
         for name, content in files.items():

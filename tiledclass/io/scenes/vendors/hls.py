@@ -30,11 +30,11 @@ def describe(path: str, dataset: Any, names: list[str]) -> Description | None:
     if not (match := re.match(_FILE, name_of(path), re.IGNORECASE)) or dataset.count > 1:
         return None
     number, roles = band_numbers(path, [""])[0], BANDS if match[2].upper() == "S" else OLI
-    band = BandFacts("fmask", clouds=_CLOUDS)
+    band = BandFacts("fmask", nodata=255, clouds=_CLOUDS)
     if number:
         role = roles.get(number, number)
         own = units(0.01, 273.15, "temperature") if "thermal" in role else units(1e-4, 0, "surface reflectance")
         band = BandFacts(role, number, own, -9999)
     day = date(int(match[3]), 1, 1) + timedelta(int(match[4]) - 1)
     zenith = number_in(dataset.tags().get("MEAN_SUN_ZENITH_ANGLE"), r"([\d.]+)")
-    return Description([band], "HLS", day.isoformat(), None if zenith is None else 90 - zenith)
+    return Description([band], f"HLS {match[2].upper()}30", day.isoformat(), None if zenith is None else 90 - zenith)

@@ -55,7 +55,7 @@ def describe(path: str, dataset: Any, names: list[str]) -> Description | None:
     bands = []
     for own, number in zip(names, band_numbers(path, names), strict=True):
         if number not in roles:
-            bands.append(BandFacts(own, clouds=_CLOUDS.get(own)))
+            bands.append(BandFacts(own, nodata=1 if own in _CLOUDS else None, clouds=_CLOUDS.get(own)))
         elif not layer:  # a stack that somebody made, whose values may be anything
             bands.append(BandFacts(roles[number], number))
         else:

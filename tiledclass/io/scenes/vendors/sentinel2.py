@@ -54,11 +54,9 @@ def describe(path: str, dataset: Any, names: list[str]) -> Description | None:
     bands = [
         BandFacts(BANDS[number], number, _units(path, product, number) if own else None, 0 if own else None)
         if number in BANDS
-        else BandFacts(
-            name,
-            clouds=_CLOUDS if name == "scl" else None,
-            measured=name not in ("aot", "wvp", "tci_r", "tci_g", "tci_b"),
-        )
+        else BandFacts(name, nodata=0, clouds=_CLOUDS)
+        if name == "scl"
+        else BandFacts(name)
         for name, number in zip(names, numbers, strict=True)
     ]
     zenith = number_in(tile.findtext(".//Mean_Sun_Angle/ZENITH_ANGLE"))
@@ -74,6 +72,8 @@ def _units(path: str, product: Element, number: str) -> Units | None:
         offset, surface = number_in("".join(filter(None, offsets[:1]))) or 0, "BOA_QUANTIFICATION_VALUE" in values
     elif found := re.findall(r"MSIL(1C|2A)_\w+?_N(0\d)\d\d_", path):
         steps, offset, surface = 10_000, -1000 * (int(found[-1][1]) >= 4), found[-1][0] == "2A"
+    elif path.lower().endswith(".jp2") and (date_in(name_of(path)) or "") >= "2022-01-25":  # earlier ones may be either
+        steps, offset, surface = 10_000, -1000, name_of(path).lower().endswith("m.jp2")
     else:
         return None
     return units(1 / steps, offset / steps, "surface reflectance" if surface else "reflectance")

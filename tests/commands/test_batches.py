@@ -1,0 +1,158 @@
+"""What a batch ends with, and batches of scenes on servers."""
+
+import csv
+import hashlib
+import json
+import logging
+import re
+import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pytest
+import rasterio
+
+from tests.helpers import TRANSFORM, call, write_raster
+
+NAMES = ("red", "green", "nir")
+
+
+def test_a_batch_ends_with_a_page_a_table_and_a_mosaic(fields, tmp_path):
+    east = write_raster(
+        tmp_path / "=east.tif", fields.values, descriptions=NAMES, transform=TRANSFORM * TRANSFORM.translation(130, 6)
+    )
+    other = write_raster(tmp_path / "other.tif", fields.values[..., :30], descriptions=NAMES, crs="EPSG:32633")
+    (tmp_path / "link.tif").symlink_to(east)
+    (tmp_path / "broken.tif").write_text("no image")
+    batch = [fields.scene, east, tmp_path / "link.tif", other, tmp_path / "broken.tif"]
+    rows = fields.run(batch=batch, features="spectral", classes={"water": "<b>=sea"})["batch"]["scenes"]
+    out, mapped = fields.out / "scenes", fields.map()
+    assert [(row["state"], len(row["flags"])) for row in rows] == [("done", 0), ("done", 0), ("done", 1), ("failed", 0)]
+    assert "classify" not in fields.metrics(out / "scene")["stages"]  # the training scene is mapped once
+    np.testing.assert_array_equal(fields.map(out / "scene"), mapped)
+    with (out / "areas.csv").open(newline="") as file:
+        table = list(csv.DictReader(file))
+    assert (
+        len(table) == 9
+        and table[3]["scene"] == "'=east"
+        and float(table[2]["hectares"]) == pytest.approx((mapped == 3).sum() * 4e-4)
+    )
+    with rasterio.open(out / "mosaic.vrt") as mosaic:
+        whole = mosaic.read(1)
+        assert (
+            mosaic.transform == TRANSFORM and whole.shape == (102, 250) and mosaic.colormap(1)[2] == (27, 107, 53, 255)
+        )
+    assert (whole[:96, :120] == mapped).all() and (whole[6:, 130:] == mapped).all() and not whole[:, 120:130].any()
+    page = (out / "summary.html").read_text()
+    assert (
+        page.count("<img") == 6
+        and "<b>=sea" not in page
+        and page.index("broken") < page.index("one class") < page.index("=east")
+    )
+
+
+def test_many_scenes_go_whole_to_the_workers_under_a_limit_of_open_files(fields, tmp_path):
+    fields.run()
+    for number in range(24):
+        for name, values in zip(NAMES, fields.values, strict=True):
+            write_raster(tmp_path / f"in/{number}/x_{name}.tif", values)
+    program = "import resource, sys, tiledclass; resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))\n"
+    program += "tiledclass.predict_batch(*sys.argv[1:], compute={'workers': 2})"
+    subprocess.run([sys.executable, "-c", program, fields.out, tmp_path / "in/*", tmp_path / "maps"], check=True)
+    assert [row["state"] for row in json.loads((tmp_path / "maps/summary.json").read_text())["scenes"]] == ["done"] * 24
+    assert all((fields.map(tmp_path / f"maps/{number}") == fields.map()).all() for number in range(24))
+
+
+class Ranges(BaseHTTPRequestHandler):
+    def do_HEAD(self):
+        self.do_GET()
+
+    def do_GET(self):
+        server, (path, _, query) = self.server, self.path.partition("?")
+        data, wanted = (
+            server.files.get(path.rpartition("/")[2]),
+            re.match(r"bytes=(\d+)-(\d+)", self.headers["Range"] or ""),
+        )
+        server.seen.append((self.command, path, bool(wanted)))
+        allowed = "SECRET" in query or "Credential=KEYID/" in (self.headers["Authorization"] or "")
+        status = 403 if not allowed else 404 if data is None else 206 if wanted else 200
+        if status == 206 and server.troubles and not (status := server.troubles.pop()):
+            return  # hangs up
+        self.send_response(status)
+        body = b""
+        if status < 300:
+            body = data[int(wanted[1]) : int(wanted[2]) + 1] if wanted else data
+            self.send_header("ETag", f'"{hashlib.md5(data).hexdigest()}"')
+            self.send_header("Accept-Ranges", "bytes")
+            if wanted:
+                self.send_header("Content-Range", f"bytes {wanted[1]}-{int(wanted[1]) + len(body) - 1}/{len(data)}")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body if self.command == "GET" else b"")
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def server(fields, monkeypatch):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Ranges) as own:
+        own.files, own.seen, own.troubles = {"scene.tif": fields.scene.read_bytes()}, [], []
+        own.host = f"127.0.0.1:{own.server_port}"
+        settings = {
+            "AWS_S3_ENDPOINT": own.host,
+            "AWS_HTTPS": "NO",
+            "AWS_VIRTUAL_HOSTING": "FALSE",
+            "no_proxy": "127.0.0.1",
+        }
+        settings |= {"AWS_ACCESS_KEY_ID": "KEYID", "AWS_SECRET_ACCESS_KEY": "SECRET", "GDAL_HTTP_RETRY_DELAY": "0.01"}
+        for key, value in settings.items():
+            monkeypatch.setenv(key, value)
+        threading.Thread(target=own.serve_forever, args=[0.01], daemon=True).start()
+        yield own
+        own.shutdown()
+
+
+@pytest.mark.parametrize(
+    "address", ["http://{}/scene.tif?X-Amz-Signature=SECRET{}", "s3://bucket/scene.tif"], ids=["http", "s3"]
+)
+def test_a_scene_on_a_server_is_read_by_ranges_and_resumes_by_its_version(fields, server, address, tmp_path):
+    def predict(signature):
+        call("predict", fields.out, address.format(server.host, signature), "-o", tmp_path / "maps")
+        return fields.metrics(tmp_path / "maps/scene")["stages"]["classify"]["tiles_reused"], fields.map(
+            tmp_path / "maps/scene"
+        )
+
+    fields.run()
+    server.troubles = [0, 503, 206, 429]
+    reused, first = predict(1)
+    fetches = [ranged for method, _, ranged in server.seen if method == "GET"]
+    # A signature holds for GET alone, so there GDAL asks for the headers by a GET that it breaks off.
+    assert not server.troubles and (any if "?" in address else all)(fetches)
+    assert not reused and (first == fields.map()).all() and predict(2)[0] == 1
+    server.files["scene.tif"] = write_raster(
+        tmp_path / "new.tif", fields.values[..., ::-1], descriptions=NAMES
+    ).read_bytes()
+    reused, second = predict(3)
+    assert not reused and (second == fields.truth[:, ::-1]).mean() > 0.9
+
+
+def test_no_secret_reaches_an_output_or_a_log(fields, server, caplog):
+    good, missing = (f"http://me:SECRET@{server.host}/{name}.tif?sig=SECRET&x=SECRET" for name in ("scene", "none"))
+    server.troubles = [503]
+    with caplog.at_level(logging.INFO):
+        said = [
+            call("run", fields.recipe(scene=good, batch=[good, missing]), status=1),
+            call("init", good, fields.labels),
+        ]
+        said += [call("check", fields.recipe(scene=good)), call("run", fields.recipe(scene=missing), status=2)]
+    assert "none.tif" in said[-1].stderr and "SECRET" not in caplog.text + "".join(
+        own.stdout + own.stderr for own in said
+    )
+    assert not [
+        path
+        for path in fields.out.rglob("*")
+        if "SECRET" in str(path) or (path.is_file() and b"SECRET" in path.read_bytes())
+    ]
