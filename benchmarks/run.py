@@ -5,6 +5,7 @@ import logging
 from pathlib import Path
 
 import batches
+import loop
 import products
 import transfer
 
@@ -16,7 +17,7 @@ from common import DATA, hardware, scratch
 
 SPEED = [kernels.texture, kernels.median, kernels.prediction, commands.start, commands.chain, commands.mean_shift]
 SCALE = [commands.default, commands.full, commands.workers, commands.overhead, commands.objects, commands.polygons]
-SCALE += [products.delivered, batches.many, batches.simulated]
+SCALE += [products.delivered, batches.many, batches.simulated, loop.finishing]
 ACCURACY = [
     accuracy.accuracy,
     default_map.parts,
@@ -28,6 +29,9 @@ ACCURACY = [
     products.pan,
     transfer.dates,
     transfer.sites,
+    loop.suggestions,
+    loop.wrong_labels,
+    loop.calibration,
     accuracy.papers,
     accuracy.object_papers,
     accuracy.statlog,

@@ -40,6 +40,10 @@ OPENING = """\
 Only `scene` and `labels` are required. Paths in a recipe start at the recipe; paths in flags, at the working directory.
 `--set key.path=value` overrides any key, with list positions from 0. A list of one item may be written as that item.
 
+A label's *value* is what your file calls its class, and a class's *code* is its number in the map. A *feature* is one
+measurement of each pixel, and the *cube* is all the features of all the pixels. Work is done in square *tiles*.
+The *halo* is the margin of neighbouring pixels that the features need round a tile: how far they reach.
+
 ```yaml
 scene: {path: scene.tif, bands: {red: 1, green: 2, nir: 3}}
 labels: {path: labels.gpkg, field: cover}

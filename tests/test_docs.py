@@ -3,7 +3,6 @@
 import re
 import runpy
 import shlex
-import shutil
 from pathlib import Path
 
 import jsonschema
@@ -35,7 +34,6 @@ def test_shipped_recipes_run(recipe, tmp_path):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda path: path.stem)
 def test_examples_run(page, fields, monkeypatch):
     monkeypatch.chdir(fields.folder)
-    shutil.copytree(ROOT / "recipes", "recipes", ignore=shutil.ignore_patterns("out"))
     write_raster(Path("more/june.tif"), fields.values[:, ::-1], descriptions=("red", "green", "nir"))
     write_vector("test.gpkg", [p.buffer(10) - p for p in fields.polygons], cover=fields.classes)
     fields.run()
@@ -51,6 +49,9 @@ def test_examples_run(page, fields, monkeypatch):
             for line in text.splitlines():
                 words, _, target = line.partition(" > ")
                 program, *arguments = shlex.split(words, comments=True)
+                if program == "cd":
+                    monkeypatch.chdir(*arguments)
+                    continue
                 assert program == "tiledclass"
                 printed = call(*arguments).stdout
                 if target:

@@ -53,12 +53,17 @@ def test_every_product_gives_features_or_its_true_cause(data, tmp_path):
 def test_a_model_of_1999_classifies_2002(data, tmp_path):
     first, second = (data / f"chiapas/LE7022049{date}_stack.gtif" for date in ("1999322EDC01", "2002106EDC00"))
     model = tiledclass.train({"path": first, "bands": list(range(1, 8))}, data / "chiapas/training_data.shp")
-    mapped = tiledclass.predict(model, second).values
+    mapped = tiledclass.predict(model, second, normalize="none").values
     assert len(model.bands) == 7 and len(np.unique(mapped)) > 1 and set(np.unique(mapped)) <= set(model.classes)
     seven = write_raster(tmp_path / "seven.tif", read_raster(second)[:7], transform=Affine.scale(30, -30))
-    np.testing.assert_array_equal(tiledclass.predict(model, {"path": seven, "bands": list(range(1, 8))}), mapped)
-    # The later scene is hazy and of the dry season, which the user must hear of.
-    assert told(tiledclass.predict_batch(model, second, tmp_path)["scenes"][0], "far-off scale")
+    np.testing.assert_array_equal(
+        tiledclass.predict(model, {"path": seven, "bands": list(range(1, 8))}, normalize="none"), mapped
+    )
+    # The later scene is hazy and of the dry season, which must be corrected, or else the user must hear of it.
+    row = tiledclass.predict_batch(model, second, tmp_path, normalize="none")["scenes"][0]
+    assert told(row, "far-off scale") and row["flags"]
+    clear = tiledclass.predict(model, {"path": second, "exclude": {"band": 8}})
+    assert tiledclass.assess(clear, data / "chiapas/training_data.shp")["overall_accuracy"] >= 0.68
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from tiledclass.commands.assess import assess_file
-from tiledclass.commands.predict import predict_scenes, with_normalize
+from tiledclass.commands.predict import changed, predict_scenes
 from tiledclass.errors import InputError, collect_warnings, warn
 from tiledclass.io.labels.legend import map_type
 from tiledclass.io.labels.map_tags import map_tags
@@ -18,7 +18,8 @@ from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.settings import SceneSettings, ValidationSettings
 from tiledclass.io.stores.data_arrays import TemporaryFolder, as_path, lazy_array
 from tiledclass.io.stores.folder import OutputFolder
-from tiledclass.model import Model, load_model
+from tiledclass.maps.finishing import least_pixels
+from tiledclass.model import Model, ModelFile, load_model
 from tiledclass.plan.band_matching import open_like
 from tiledclass.plan.job import working_in
 from tiledclass.plan.plan import plan_features
@@ -27,6 +28,7 @@ from tiledclass.report.metrics import batch_summary
 from tiledclass.spec import absolute
 from tiledclass.stages.cube import open_cube
 from tiledclass.stages.features import compute_features
+from tiledclass.stages.finish.sieve import sieve
 from tiledclass.stages.survey import survey, survey_new_scene
 from tiledclass.tiling.settings import Compute
 from tiledclass.tiling.tiles import Box
@@ -49,8 +51,8 @@ def _block(source: Any, scratch: TemporaryFolder) -> dict[str, Any]:
     return block
 
 
-def _model(model: Model | PathLike, normalize: str | None) -> Model:
-    return with_normalize(model if isinstance(model, Model) else load_model(model), normalize)
+def _model(model: Model | PathLike, keys: Mapping[str, Any]) -> Model:
+    return changed(model if isinstance(model, Model) else load_model(model), keys)
 
 
 def open_scene(source: Any, **keys: Any) -> Scene:
@@ -96,17 +98,25 @@ def train(scene: Any, labels: Any, **keys: Any) -> Model:
 
 
 def predict(
-    model: Model | PathLike, scene: Any, *, compute: Mapping[str, Any] | None = None, normalize: str | None = None
+    model: Model | PathLike,
+    scene: Any,
+    *,
+    compute: Mapping[str, Any] | None = None,
+    normalize: str | None = None,
+    min_area: float | str | None = None,
 ) -> "DataArray":
     """A lazy map (y, x) of class codes. The scene is read once now; an object model also segments it now."""
-    model, scratch = _model(model, normalize), TemporaryFolder()
+    model, scratch = _model(model, {"normalize": normalize, "min_area": min_area}), TemporaryFolder()
     own, reading = model.settings, validate(SceneSettings, _block(scene, scratch), prefix=["scene"])
     with collect_warnings():
         opened = open_like(reading, own.stack, own.origin)
         settings = validate(Compute, compute or {}, prefix=["compute"])
         with working_in(OutputFolder(scratch.path), settings, opened.files) as job:
             found = survey_new_scene(job, opened, model)
-            classes = compute_features(job, found, own.segmentation, store=False, trained=True).lazy_classes(job, model)
+            features = compute_features(job, found, own.segmentation, store=False, trained=True)
+            if least := least_pixels(own.min_area, opened.grid.pixel_area(), opened.path):  # it needs the whole map
+                mapped = features.classify(job, ModelFile.of(model, job.folder.work / "model.npz"))
+            classes = sieve(job, mapped, least).classes if least else features.lazy_classes(job, model)
         if found.normalization.gains:
             warn(f"{opened.path}: {found.normalization.description} If that is wrong, pass normalize='none'.")
     dtype, nodata = map_type(own.classes)
@@ -128,6 +138,8 @@ def predict_batch(
     compute: Mapping[str, Any] | None = None,
     fresh: bool = False,
     normalize: str | None = None,
+    min_area: float | str | None = None,
+    outputs: Sequence[str] | None = None,
 ) -> dict[str, Any]:
     """Map each path, glob match or line of a list file into `output/<scene name>/`, and give the summary.
 
@@ -136,10 +148,11 @@ def predict_batch(
     paths = [scenes] if isinstance(scenes, str | Path | Scene) else list(scenes)
     if not paths or not all(isinstance(path, str | Path) for path in paths):
         raise InputError("predict_batch needs one path or more. For an opened scene or a DataArray, use predict.")
+    keys = {"normalize": normalize, "min_area": min_area, "outputs": outputs}
     entries = [absolute(path) for path in paths]
     settings = validate(Compute, compute or {}, prefix=["compute"])
     return batch_summary(
-        predict_scenes(_model(model, normalize), entries, Path(absolute(output)), settings, scene or {}, fresh)
+        predict_scenes(_model(model, keys), entries, Path(absolute(output)), settings, scene or {}, fresh)
     )
 
 

@@ -3,9 +3,11 @@
 import gc
 import json
 import os
+import shlex
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer(
     help="Turn a satellite scene and some labelled areas into a land-cover map. To begin: tiledclass demo",
-    add_completion=False,
+    add_completion=True,
     no_args_is_help=True,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
@@ -38,7 +40,10 @@ class Until(StrEnum):
 
 
 RecipePath = Annotated[
-    str | None, Argument(metavar="RECIPE", help="A YAML recipe. Not needed with --scene and --labels.")
+    str | None,
+    Argument(
+        metavar="RECIPE", help="A YAML recipe, or the name of a bundled one. Not needed with --scene and --labels."
+    ),
 ]
 Scenes = Annotated[
     list[str] | None,
@@ -85,6 +90,8 @@ def _run(recipe: "Recipe", source: "RecipeSource", until: str | None = None, fre
     metrics, batch = run_until(recipe, source, until, fresh)
     if until != "features":
         print(accuracy_text(metrics.assessment), end="\n\n")
+    if metrics.next_steps:
+        print("Next:", *(f"- {step}" for step in metrics.next_steps[-12:]), sep="\n", end="\n\n")
     named = {
         "features": {"Features": "objects.zarr" if recipe.segmentation else "features.zarr"},
         "train": {"Model": "model.npz"},
@@ -123,12 +130,15 @@ def _options(
 
 
 @app.command()
-def demo(folder: Annotated[str, Argument(metavar="DIR", help="Where to put it.")] = "tiledclass-demo") -> None:
+def demo(
+    folder: Annotated[str, Argument(metavar="DIR", help="Where to put it.")] = "tiledclass-demo",
+    workers: Workers = None,
+) -> None:
     """Map the bundled Landsat scene of Raleigh."""
     from tiledclass.commands.demo import write_demo
     from tiledclass.spec import absolute
 
-    _run(*_load(str(write_demo(Path(absolute(folder)))), {}))
+    _run(*_load(str(write_demo(Path(absolute(folder)))), _overrides(None, workers)))
 
 
 @app.command()
@@ -200,7 +210,7 @@ def predict(
     scheduler: Scheduler = None,
     settings: Annotated[
         list[str] | None,
-        Option("--set", metavar="KEY=VALUE", help="Set normalize, or a key of scene or compute, as in scene.nodata=0."),
+        Option("--set", metavar="KEY=VALUE", help="Set normalize, min_area, outputs, or a key of scene or compute."),
     ] = None,
     store_cube: Annotated[bool, Option("--store-cube", help="Keep each scene's features.zarr.")] = False,
     fresh: Fresh = False,
@@ -213,21 +223,20 @@ def predict(
     blocks = apply_overrides(
         {}, _overrides(settings, workers, scheduler) | ({"compute.store_cube": True} if store_cube else {})
     )
-    normalize = blocks.pop("normalize", None)
+    changes: dict[str, Any] = {key: blocks.pop(key) for key in ("normalize", "min_area", "outputs") if key in blocks}
     if unknown := [
         key for key, block in blocks.items() if key not in ("scene", "compute") or not isinstance(block, dict)
     ]:
         raise InputError(
-            f"predict cannot set {unknown[0]}: the model has settled it. Only normalize, scene.* and compute.* apply."
+            f"predict cannot set {unknown[0]}: the model has settled it. "
+            "Only normalize, min_area, outputs, and keys inside scene and compute apply."
         )
-    from tiledclass.commands.predict import predict_scenes, with_normalize
+    from tiledclass.commands.predict import changed, predict_scenes
     from tiledclass.model import load_model
 
     compute = validate(Compute, blocks.get("compute", {}), prefix=["compute"])
     entries, folder = [absolute(scene) for scene in scenes], Path(absolute(output))
-    rows = predict_scenes(
-        with_normalize(load_model(model), normalize), entries, folder, compute, blocks.get("scene", {}), fresh
-    )
+    rows = predict_scenes(changed(load_model(model), changes), entries, folder, compute, blocks.get("scene", {}), fresh)
     if len(rows) == 1 and rows[0].state != "done":
         raise (InputError if rows[0].input_at_fault else RunError)(str(rows[0].cause))
     _show_batch(rows)
@@ -263,6 +272,25 @@ def assess(
         if as_json
         else accuracy_text(found, confusion=True)
     )
+
+
+@app.command()
+def sample(
+    classes: Annotated[str, Argument(metavar="MAP", help="Any class raster.")],
+    output: Annotated[str, Option("--output", "-o", metavar="FILE", help="A new GeoPackage for the points.")],
+    size: Annotated[int | None, Option(metavar="N", help="How many points to draw.")] = None,
+    standard_error: Annotated[
+        float | None, Option(metavar="X", help="Or draw enough for this standard error of the accuracy, such as 0.02.")
+    ] = None,
+    seed: Annotated[int, Option(min=0, metavar="N", help="Another seed draws other points.")] = 0,
+) -> None:
+    """Draw random points in each class of a map, to check it with."""
+    from tiledclass.commands.sample import draw_sample
+    from tiledclass.spec import absolute
+
+    print(draw_sample(absolute(classes), Path(absolute(output)), size, standard_error, seed))
+    print(f"\nFill in the field 'class' of each point in {output}, without looking at the map. Then run:")
+    print(f"tiledclass assess {shlex.quote(classes)} {shlex.quote(output)}")
 
 
 @app.command()
@@ -303,7 +331,8 @@ def schema() -> None:
 def _interrupt(number: int, frame: Any) -> None:
     for name in (signal.SIGINT, signal.SIGTERM):  # a second signal does not wait for the clean-up
         signal.signal(name, lambda *_: os._exit(130))
-    print("\nStopping. Finished work is kept: run the same command again to resume.", file=sys.stderr)
+    with suppress(OSError):  # the terminal may be gone
+        print("\nStopping. Finished work is kept: run the same command again to resume.", file=sys.stderr)
     raise KeyboardInterrupt
 
 
@@ -326,6 +355,8 @@ def execute(arguments: list[str]) -> int:
 def main() -> None:
     for name in (signal.SIGINT, signal.SIGTERM):
         signal.signal(name, _interrupt)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # but not under nohup
+        signal.signal(signal.SIGHUP, _interrupt)
     # A printed recipe is read back as UTF-8, and a class name must not crash a console with a legacy code page.
     sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")  # type: ignore[union-attr]
     gc.set_threshold(100_000)  # the default spends a fifth of the imports looking for cycles

@@ -8,13 +8,17 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 log = logging.getLogger("tiledclass")
-_ADDRESS = re.compile(r"(\w://)(?:[^/\s]*@)?([^\s?]*)(?:\?\S*[^\s.,:;)'\"])?")
+_PASSWORD = re.compile(r"(?<=://)(?:[^/\s]*|[^/\s:]*:\D[^\s@]*)@")
+_QUERY = re.compile(r"(?<=\S)\?\S*[^\s.,:;)'\"]")
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
 
 
-def without_secrets(text: str) -> str:
-    """With the password and the query taken out of each address, since a signed query is a credential."""
-    return _ADDRESS.sub(r"\1\2", text) if "://" in text else text
+def without_secrets(text: str, of_address: bool = False) -> str:
+    """With passwords and queries taken out of a text that has an address, since a signed query is a credential.
+
+    GDAL may name such a file by its last part alone, so a query goes wherever it stands.
+    """
+    return _QUERY.sub("", _PASSWORD.sub("", text)) if of_address or "://" in text else text
 
 
 class _Told(Exception):

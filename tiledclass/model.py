@@ -21,7 +21,9 @@ from tiledclass.learn.classifier import Classifier, arrays_under
 from tiledclass.learn.scaling import Scaling
 from tiledclass.maps.context import PLANES
 from tiledclass.maps.edges import Guide
+from tiledclass.maps.finishing import MinArea, Outputs
 from tiledclass.maps.map_maker import MapMaker
+from tiledclass.maps.probabilities import Calibration
 from tiledclass.maps.smoothing import Smoothing
 from tiledclass.maps.veto import Rule
 from tiledclass.objects.colors import ColorSpace
@@ -69,6 +71,9 @@ class ModelSettings(Spec):
     context: bool = False
     guide: Guide | None = None
     training: dict[str, TrainingPixels] = {}  # by the fingerprint of each scene that it learnt from
+    min_area: MinArea | None = None
+    outputs: Outputs = []
+    calibration: Calibration | None = None
     normalize: Literal["auto", "none"] = "none"
     normalized: dict[str, Normalization] = {}  # what was done to each of those, by its fingerprint before
 
@@ -194,6 +199,7 @@ def _is_consistent(model: Model) -> bool:
         )
         and (not model.applicability or model.applicability.fits(width))
         and all(len(own.gains) == len(own.offsets) in (0, bands) for own in settings.normalized.values())
+        and (not settings.calibration or settings.calibration.fits(len(codes)))
         and all(rule.label < len(codes) and rule.column < width for rule in settings.rules)
         and not (
             settings.segmentation and (settings.smoothing.kind != "none" or settings.context or settings.spacing > 1)

@@ -14,7 +14,9 @@ import numpy as np
 import pytest
 import rasterio
 
+import tiledclass
 from tests.helpers import TRANSFORM, call, write_raster
+from tiledclass.io.remote import identity
 
 NAMES = ("red", "green", "nir")
 
@@ -156,3 +158,15 @@ def test_no_secret_reaches_an_output_or_a_log(fields, server, caplog):
         for path in fields.out.rglob("*")
         if "SECRET" in str(path) or (path.is_file() and b"SECRET" in path.read_bytes())
     ]
+
+
+def test_addresses_differ_by_all_but_their_signature_and_keep_no_secret():
+    queries = ["scene=A", "scene=B", "key=a.tif", "key=b.tif", "sig=1&se=2", "se=2"]
+    assert len({identity(f"https://host/get?{own}") for own in queries}) == 6
+    assert identity("https://host/a?sv=1&se=2&sig=3") == identity("https://host/a?sv=1&se=4&sig=5")
+    for text in (
+        "https://host/a b.tif?sig=SECRET",
+        "https://me:x/SECRET@host/a.tif",
+        "s3://b/a.tif: a.tif?sig=SECRET: bad",
+    ):
+        assert "SECRET" not in str(tiledclass.InputError(text)) and ".tif" in str(tiledclass.InputError(text))

@@ -8,6 +8,7 @@ import pytest
 from PIL import Image
 
 from tests.helpers import write_raster, write_vector
+from tiledclass.report.page import without_folders
 
 QUIET = [
     "--disable-gpu",
@@ -52,20 +53,28 @@ def test_the_report_is_whole_offline_and_swipes(fields, page, segmentation):
     assert page.title() == "Land cover of scene.tif"
     assert page.locator(".legend > span").all_inner_texts() == NAMES
     assert page.inner_text("#accuracy") == f"{100 * metrics['area_weighted']['overall_accuracy']:.1f}%"
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 8
+    assert str(fields.folder) not in page.content() and "EPSG:32632" in page.inner_text("#facts")
+    assert not page.is_visible("#timings") and page.inner_text("#scale") == "50 m"
+    page.click("#technical summary")
     assert page.locator("#confusion tr").nth(1).locator("td").all_inner_texts()[1:] == [
         f"{n:,}" for n in metrics["confusion"][0]
     ]
     assert page.locator("#search .chosen").count() == 1 and page.locator("#labels tr").count() == 4
     assert "classify" in page.inner_text("#timings")
 
-    def middle_after_a_click_at(share):
-        swipe = page.locator(".swipe")
-        swipe.click(position={"x": swipe.bounding_box()["width"] * share, "y": 50})
-        picture = Image.open(io.BytesIO(swipe.screenshot())).convert("RGB")
+    def middle():
+        picture = Image.open(io.BytesIO(page.locator(".swipe").screenshot())).convert("RGB")
         return picture.getpixel((picture.width // 2, picture.height // 2))
 
-    assert middle_after_a_click_at(0.1) == (255, 0, 255) != middle_after_a_click_at(0.9)
+    assert middle() == (255, 0, 255)
+    page.fill("#viewer input", "90")
+    assert middle() != (255, 0, 255)
+    page.fill("#viewer input", "0")
+    page.click("#closer"), page.click("#closer")
+    assert middle() == (255, 0, 255) and page.inner_text("#scale") == "20 m"
+    page.drag_and_drop(".swipe", ".swipe", source_position={"x": 30, "y": 50}, target_position={"x": 950, "y": 50})
+    assert middle() != (255, 0, 255) and not errors
     page.set_viewport_size({"width": 380, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
 
@@ -75,3 +84,8 @@ def test_the_report_of_a_large_noisy_scene_stays_small(fields):
     noise[:, :96, :120] = fields.values
     fields.run(scene=write_raster(fields.folder / "large.tif", noise), features="spectral", classifier="min_distance")
     assert (fields.out / "report.html").stat().st_size < 4e6
+
+
+def test_folders_are_taken_out_and_other_text_stays():
+    text = "/home/Smith, J/Survey (2024)/a.tif and /home/Smith, J/b.shp have shrub/scrub"
+    assert without_folders(text, ["/home/Smith, J/Survey (2024)/a.tif"]) == "a.tif and b.shp have shrub/scrub"

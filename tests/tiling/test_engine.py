@@ -84,7 +84,7 @@ def test_an_outside_scheduler_is_asked_again_after_pre_emptions(client, tmp_path
 
 def test_work_that_nobody_waits_for_stops(tmp_path):
     with pytest.raises(RunError, match="has ended"):
-        Engine(needed=tmp_path / "gone").map(slow, 0, [1])
+        Engine(needed=(tmp_path / "gone").exists).map(slow, 0, [1])
 
 
 @pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])

@@ -140,14 +140,17 @@ def test_a_refused_job_is_a_clear_error(slurm, fields):
 
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_a_batch_outlasts_three_generations_of_jobs(long, slurm, tmp_path, adaptive):
-    fields = Fields(tmp_path, 2000, 2400, noise=200)
-    fields.run(output=tmp_path / "local", compute={"store_cube": False}, labels={"path": fields.labels, "samples": 900})
-    scenes = [shutil.copy(fields.scene, tmp_path / f"{number}.tif") for number in range(15 if adaptive else 60)]
+    """Scenes go by tiles to the adaptive cluster, and whole to the other. They grow until the batch is long enough."""
     queue = QUEUE | {"cores": 2, "processes": 2, "adaptive": adaptive, "walltime": "00:00:30"}
     settings = f"compute={json.dumps({'cluster': queue, 'wait': 120, 'tile': 128})}"
-    words = ["predict", tmp_path / "local", *scenes, "-o", tmp_path / "maps", "--set", settings]
-    subprocess.run([*COMMAND, *words], env=slurm, check=True, timeout=600)
-    generations = len(list((tmp_path / "maps/.tiledclass/logs").iterdir()))
+    for side in (1500, 2400, 3900):
+        fields = Fields(tmp_path / str(side), side, side, noise=200)
+        fields.run(compute={"store_cube": False})
+        scenes = [shutil.copy(fields.scene, fields.folder / f"{n}.tif") for n in range(10 if adaptive else 16)]
+        words = ["predict", fields.out, *scenes, "-o", maps := fields.folder / "maps", "--set", settings]
+        subprocess.run([*COMMAND, *words], env=slurm, check=True, timeout=900)
+        assert all((fields.map(maps / scene.stem) == fields.map()).all() for scene in scenes) and not jobs(slurm)
+        if (generations := len(list((maps / ".tiledclass/logs").iterdir()))) > 3:
+            break
     print(f"{generations} generations")
-    assert generations > 3 and not jobs(slurm)
-    assert all((fields.map(tmp_path / "maps" / scene.stem) == fields.map(tmp_path / "local")).all() for scene in scenes)
+    assert generations > 3

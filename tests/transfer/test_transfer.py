@@ -7,7 +7,7 @@ from affine import Affine
 from scipy.spatial.distance import cdist
 
 import tiledclass
-from tests.helpers import QUICK, TRANSFORM, Fields, call, read_raster, write_raster, write_vector
+from tests.helpers import QUICK, SAMPLE, TRANSFORM, Fields, call, read_raster, write_raster, write_vector
 from tests.io.scenes.test_formats import spot5
 from tiledclass.transfer.normalization import from_colors
 
@@ -110,8 +110,26 @@ def test_whole_scenes_are_held_out_and_training_scenes_normalized(fields, tmp_pa
     more = [{"scene": hazy, "labels": write_vector(tmp_path / "more.gpkg", fields.polygons, cover=names)}]
     metrics = fields.run(training=more, features="spectral", normalize="auto")
     assert [round(own["overall_accuracy"], 1) for own in metrics["scenes_held_out"]["scenes"]] == [0.7, 0.7]
-    assert "matched to the model" in str(metrics["warnings"])
+    assert "matched to the model" in str(metrics["warnings"]) and "same ground" in str(metrics["warnings"])
     done = tiledclass.predict_batch(fields.out, hazy, tmp_path / "maps")["scenes"][0]["normalization"]
     assert done["method"] == "overlap"
     printed = call("run", fields.recipe(training=more, features="spectral")).stdout  # named features: not normalized
     assert "With whole scenes held out" in printed and "matched to the model" not in str(fields.metrics()["warnings"])
+
+
+def test_haze_that_squeezes_the_colours_into_known_ones_is_a_shift():
+    values = read_raster(SAMPLE / "scene.tif").reshape(5, -1).T.astype(float)
+    values = np.random.default_rng(0).permutation(values[values.min(axis=1) > 0])
+    np.testing.assert_allclose(from_colors(values[:4096], values[-1500:] * 0.7 + 30)[0], 1 / 0.7, rtol=0.1)
+    assert from_colors(values[:4096], values[-1500:]) is None
+
+
+@pytest.mark.parametrize("cloudy", [0.1, 0.25, 0.6])
+def test_clouds_are_no_shift(cloudy):
+    values = read_raster(SAMPLE / "scene.tif").reshape(5, -1).T.astype(float)
+    values = np.random.default_rng(0).permutation(values[values.min(axis=1) > 0])
+    own, gains = values[-1500:].copy(), np.array([1.4, 1.2, 1.5, 0.8, 0.7])
+    own[: int(1500 * cloudy)] = np.random.default_rng(0).normal(240, 5, (int(1500 * cloudy), 5))
+    assert from_colors(values[:4096], own) is None
+    if cloudy < 0.2:
+        np.testing.assert_allclose(from_colors(values[:4096], own * gains + 10)[0], 1 / gains, rtol=0.15)

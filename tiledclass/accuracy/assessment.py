@@ -42,6 +42,12 @@ class AgainstReference(Validation):
     training_share: float | None  # of the pixels that were scored; None if the map cannot tell
 
 
+def _are_in_order(found: Sequence[tuple[object, MapClass]]) -> bool:
+    """As they are unless the recipe pins or merges codes."""
+    codes = [entry.code for _, entry in sorted(found, key=lambda pair: str(pair[0]).casefold())]
+    return codes == sorted(set(codes)) and codes[-1] - codes[0] < 2 * len(codes)
+
+
 @dataclass(frozen=True)
 class Reading:
     """How a file of labels was understood."""
@@ -57,7 +63,7 @@ class Reading:
         """One for each file."""
         indices = find_classes(legend, labels.values, labels.names)[0]
         if role == "training":
-            indices = [find_class(legend, value, ["value"]) for value in labels.values]
+            indices = [find_class(legend, value, ["values"]) for value in labels.values]
         found = [(value, legend[i]) for value, i in zip(labels.values, indices, strict=True) if i is not None]
         pairs = listing((f"{v} is {e.code}" + (f" ({e.name})" if e.name != str(v) else "") for v, e in found), 30)
         numbering = f"on the map, {pairs}"
@@ -65,7 +71,7 @@ class Reading:
             numbering = "its values are the map's codes"
         elif role == "training" and labels.codes and all(labels.codes.get(v, e.code) == e.code for v, e in found):
             numbering = f"the map's codes are those of its field {labels.code_field}: {pairs}"
-        elif role == "training" and any(isinstance(value, str) for value, _ in found):
+        elif role == "training" and any(isinstance(v, str) for v, _ in found) and _are_in_order(found):
             numbering = f"its names are numbered in alphabetical order: {pairs}"
             numbering += f". To keep its own numbers, set labels.codes to {labels.code_field}" * bool(labels.code_field)
         return [cls(role, own.path, own.field, own.layers, numbering) for own in labels.origins]

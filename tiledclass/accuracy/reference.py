@@ -11,6 +11,7 @@ import numpy as np
 from tiledclass.accuracy.areas import adjusted_areas, area_weighted, by_map_class, weighted_reference
 from tiledclass.accuracy.assessment import AgainstReference, Assessment, Reading, note_few_units
 from tiledclass.accuracy.confusion import Accuracy, accuracy, confusion_of, note_poor_agreement
+from tiledclass.accuracy.design import map_mark
 from tiledclass.accuracy.detection import detection
 from tiledclass.accuracy.intervals import Observations, plain_estimator
 from tiledclass.errors import InputError, listing, warn
@@ -62,7 +63,7 @@ def match_reference(legend: Sequence[MapClass], reference: Labels) -> tuple[list
     """The legend followed by the classes that only the reference has, and each reference value's index in it."""
     found, by_number = find_classes(legend, reference.values, reference.names)
     if by_number:
-        pairs = listing(f"{entry.label_code} is {entry.name}" for entry in legend if entry.label_code is not None)
+        pairs = listing(f"{code} is {entry.name}" for entry in legend for code in entry.label_codes or ())
         warn(
             f"The numbers in {reference.path} are taken to be those of the training labels ({pairs}), and not the "
             "map's codes. To give the map the same numbers, train with labels.codes."
@@ -153,6 +154,7 @@ def assess_map(
     from tiledclass.accuracy.plots import join_plots
 
     extended, classes = match_reference(legend, reference.labels)
+    probability_sample = probability_sample or _is_its_sample(reference.labels, areas)
     tally, pixel_area = _tally(engine, reader, reference, classes), reference.grid.pixel_area()
     plots, squares, truth, mapped, pixels = tally.rows.T
     areas, plots = np.r_[areas, np.zeros(len(extended) - len(legend), int)], join_plots(plots, tally.rims)
@@ -182,6 +184,22 @@ def assess_map(
         detection(extended, tally.footprints),
         of_training,
     )
+
+
+def _is_its_sample(labels: Labels, areas: np.ndarray) -> bool:
+    if labels.sample_of is None:
+        return False
+    if labels.sample_of not in ("", map_mark(areas)):
+        warn(
+            f"{labels.path} was drawn from another map, so it is no random sample of this one's classes, and areas are "
+            "not adjusted. Draw a new one with `tiledclass sample`."
+        )
+        return False
+    if blank := labels.flaws.get("no class value"):
+        warn(
+            f"{blank} points of {labels.path} have no class yet. If they were the hard ones, the figures are too high."
+        )
+    return True
 
 
 def _weighted(

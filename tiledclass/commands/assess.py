@@ -9,9 +9,8 @@ from tiledclass.accuracy.reference import Reference, assess_map
 from tiledclass.io.files import require
 from tiledclass.io.gdal import image_of, open_raster
 from tiledclass.io.labels.class_rasters import ClassRaster, open_class_raster
-from tiledclass.io.labels.class_values import clean
-from tiledclass.io.labels.legend import build_legend, with_label_codes
-from tiledclass.io.labels.map_tags import CODES_TAG, VALUES_TAG, by_code, training_pixels
+from tiledclass.io.labels.legend import MapClass, build_legend
+from tiledclass.io.labels.map_tags import as_labelled, training_pixels
 from tiledclass.io.labels.opening import open_labels
 from tiledclass.io.settings import ValidationSettings
 from tiledclass.tiling.engine import Engine
@@ -29,19 +28,26 @@ class _MapFile:
         return np.zeros(box.shape, int)
 
 
-def assess_file(path: str, settings: ValidationSettings) -> Assessment:
+def open_map(path: str) -> tuple[ClassRaster, list[MapClass], dict[str, str], np.ndarray]:
+    """Its raster, its legend, its tags, and the pixels of each class."""
     path = image_of(str(require(path, "map")))
     raster, values, _, colors, names = open_class_raster(path, "declared", None, None, "")
-    grid, legend, engine = raster.layer.grid, build_legend(values, {}, colors, names), Engine()
     with open_raster(path) as dataset:
         tags = dataset.tags()
-    labelled = by_code(tags, VALUES_TAG)  # what the labels called a class that the recipe renamed
-    legend = [entry.model_copy(update={"value": labelled.get(str(entry.code), entry.value)}) for entry in legend]
-    numbers = {code: clean(text) for code, text in by_code(tags, CODES_TAG).items()}
-    legend = with_label_codes(legend, {e.value: n for e in legend if isinstance(n := numbers.get(str(e.code)), int)})
+    counts = Engine().each(_count_block, raster, raster.layer.grid.tiling(1024), "areas")
+    return (
+        raster,
+        as_labelled(build_legend(values, {}, colors, names), tags),
+        tags,
+        sum(counts, np.zeros(len(values), np.int64)),
+    )
+
+
+def assess_file(path: str, settings: ValidationSettings) -> Assessment:
+    raster, legend, tags, areas = open_map(path)
+    grid = raster.layer.grid
     reference = Reference(open_labels(settings, grid, "validation"), grid, known=training_pixels(tags, grid))
-    areas = sum(engine.each(_count_block, raster, grid.tiling(1024), "areas"), np.zeros(len(legend), np.int64))
-    return assess_map(engine, _MapFile(raster), reference, legend, areas, settings.probability_sample)
+    return assess_map(Engine(), _MapFile(raster), reference, legend, areas, settings.probability_sample)
 
 
 def _count_block(raster: ClassRaster, block: Box) -> np.ndarray:

@@ -18,6 +18,7 @@ from tiledclass.io.settings import SceneSettings
 from tiledclass.io.stores.folder import OutputFolder
 from tiledclass.io.stores.geotiff import write_mosaic
 from tiledclass.io.stores.outputs import WORK
+from tiledclass.maps.finishing import least_pixels
 from tiledclass.model import ModelFile
 from tiledclass.plan.band_matching import open_like
 from tiledclass.plan.job import Job, working_in
@@ -28,6 +29,7 @@ from tiledclass.report.batch import MappedScene, areas_table, fitting_together, 
 from tiledclass.report.metrics import SceneResult, TrainingSummary, batch_summary
 from tiledclass.report.page import batch_page
 from tiledclass.stages.features import compute_features
+from tiledclass.stages.finish.finish import finish
 from tiledclass.stages.report import report
 from tiledclass.stages.survey import survey_new_scene
 from tiledclass.stages.write import ClassMap, write
@@ -123,8 +125,9 @@ def map_scenes(
         if len(tasks) >= min(MANY_SCENES, MANY_FOR_A_CORE * job.engine.cores):
             own_scene = mapped.tiled.scene.settings.path if mapped else []
             try:
-                for index, own in job.engine.each(_whole_scene, batch, [t for t in tasks if [t[1][0]] != own_scene]):
-                    record(index, own)
+                for index, found in job.engine.each(_whole_scene, batch, [t for t in tasks if [t[1][0]] != own_scene]):
+                    if found:
+                        record(index, found)
             except RunError as error:  # if one scene is the death of its workers, the others still go by tiles
                 lost += [str(error)] * isinstance(error, ClusterLost)
         left = [task for task in tasks if results[task[0]].row.state == "waiting"]
@@ -149,8 +152,19 @@ def _write_overview(folder: OutputFolder, file: ModelFile, results: Sequence[Map
     folder.publish(["mosaic.vrt"])
 
 
-def _whole_scene(batch: _Batch, task: tuple[int, tuple[str, Path]]) -> tuple[int, MappedScene]:
-    return task[0], _attempt(batch, Engine(memory=batch.memory, needed=batch.marker), *task[1], None)
+def _whole_scene(batch: _Batch, task: tuple[int, tuple[str, Path]]) -> tuple[int, MappedScene | None]:
+    """It lets go of its folder once its run has ended or its worker retires, so that another can take over."""
+    from distributed import get_worker
+
+    worker = get_worker()
+
+    def needed() -> bool:
+        return worker.status.name not in ("closing", "closed") and (not batch.marker or batch.marker.exists())
+
+    try:
+        return task[0], _attempt(batch, Engine(memory=batch.memory, needed=needed), *task[1], None)
+    except ClusterLost:
+        return task[0], None
 
 
 def _attempt(batch: _Batch, engine: Engine, scene: str, output: Path, mapped: ClassMap | None) -> MappedScene:
@@ -173,15 +187,20 @@ def _map_scene(
     model, store = batch.file.load(), bool(batch.compute.store_cube)
     own = model.settings
     scene = open_like(settings, own.stack, own.origin)
+    least_pixels(own.min_area, scene.grid.pixel_area(), scene.path)  # refused now, if at all
     folder = OutputFolder(Path(row.output), [*batch.inputs, *scene.files])
-    folder.check(output_names(own.segmentation, store))
+    folder.check(output_names(own.segmentation, store, own.outputs))
     if store:
         Workload(scene, own.stack, 0).check_disk(folder)
     with working_in(folder, batch.compute, scene.files, batch.fresh, engine, folder.path.name) as job:
         write_json(folder.path / WORK / "scene.json", {"path": _recorded(settings.path[0])})
         found = survey_new_scene(job, scene, model)
         features = compute_features(job, found, own.segmentation, store, trained=True)
-        classes = mapped if mapped and mapped.tiled.key == found.scenes[0].key else features.classify(job, batch.file)
+        classes = (
+            mapped
+            if mapped and mapped.tiled.key == found.scenes[0].key
+            else finish(job, features.classify(job, batch.file), own)
+        )
         written, area = write(job, classes), scene.grid.pixel_area()
         metrics = report(
             job, features, TrainingSummary(own.parameters), written, not_assessed(own.classes, written.areas, area)

@@ -92,10 +92,11 @@ def starter_recipe(recipe: Recipe) -> str:
             else []
         ),
         *_keys(plan.label_settings.model_dump(exclude_defaults=True), ("path", "field")),
-        "classes:",
+        "classes:" + _comment("Give two of them one code to merge them."),
         *(
-            f"  {format_value(entry.value)}: {format_value({'name': entry.name, 'color': entry.color})}"
+            f"  {format_value(value)}: {format_value({'name': entry.name, 'code': entry.code, 'color': entry.color})}"
             for entry in plan.legend
+            for value in entry.values
         ),
         f"output: {format_value(_path(recipe.output))}",
     ]

@@ -3,27 +3,39 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from tiledclass.commands.batch import BATCH_FILES, map_scenes
 from tiledclass.errors import InputError
 from tiledclass.io.scenes.lists import find_scenes
 from tiledclass.io.settings import SceneSettings
 from tiledclass.io.stores.folder import OutputFolder
+from tiledclass.maps.finishing import MinArea, Outputs
 from tiledclass.model import Model, ModelFile
 from tiledclass.plan.job import working_in
 from tiledclass.recipe.loading import validate
 from tiledclass.report.metrics import SceneResult
+from tiledclass.spec import Spec
 from tiledclass.tiling.settings import Compute
 
 
-def with_normalize(model: Model, normalize: object) -> Model:
-    """None leaves it as the model's recipe had it."""
-    if (word := str(normalize or model.settings.normalize).lower()) not in ("auto", "none"):
-        raise InputError(f"normalize is '{normalize}'. Give auto or none.")
-    if word == "auto" and not model.spots:
+class _Changes(Spec):
+    """What may be asked of a model that its recipe did not ask."""
+
+    normalize: Literal["auto", "none"] | None = None
+    min_area: MinArea | None = None
+    outputs: Outputs | None = None
+
+
+def changed(model: Model, keys: Mapping[str, Any]) -> Model:
+    settings = model.settings.model_copy(update=validate(_Changes, keys).plain())
+    if keys.get("normalize") and settings.normalize == "auto" and not model.spots:
         raise InputError("This model is from release 1.0, which kept nothing to normalize by. Train it again.")
-    return replace(model, settings=model.settings.model_copy(update={"normalize": word}))
+    if "probabilities" in settings.outputs and not settings.calibration:
+        raise InputError(
+            "This model has no calibration, as no labels were held out. Train it with outputs: [probabilities]."
+        )
+    return replace(model, settings=settings)
 
 
 def predict_scenes(

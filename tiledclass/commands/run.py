@@ -13,6 +13,8 @@ from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
 from tiledclass.report.metrics import Metrics, SceneResult, TrainingSummary
 from tiledclass.stages.features import compute_features
+from tiledclass.stages.finish.finish import finish
+from tiledclass.stages.finish.review import review
 from tiledclass.stages.labels import read_labels
 from tiledclass.stages.report import report, stop_early
 from tiledclass.stages.survey import survey
@@ -35,10 +37,11 @@ def run_recipe(recipe: Recipe, source: RecipeSource, fresh: bool, engine: Engine
         features = compute_features(job, scenes, recipe.segmentation, plan.stores_cube)
         samples = features.draw_samples(job, plan, labels)
         training = train(job, plan, features, samples)
-        classes = features.classify(job, training.file)
+        classes = finish(job, features.classify(job, training.file), training.file.load().settings)
         written = write(job, classes)
         assessment = validate(job, plan, features, training, written)
-        metrics = report(job, features, training.summary, written, assessment)
+        advice = review(job, plan, features, training, written)
+        metrics = report(job, features, training.summary, written, assessment, advice)
         return RunResult(metrics, map_scenes(job, training.file, batch, job.folder.path / "scenes", {}, classes))
 
 

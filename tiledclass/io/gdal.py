@@ -253,7 +253,7 @@ class Raster:
             dataset = _idle.pop(places[-1])[1] if places else None
         if dataset is None:
             close_idle(lambda raster: raster.path == self.path and raster != self)  # they would share stale sources
-            if self.remote_version and _fetched.get(self.path) != self.version:  # a worker outlives a run
+            if remote.is_remote(self.path) and _fetched.get(self.path) != self.version:  # a worker outlives a run
                 remote.forget(self.path)
                 _fetched[self.path] = self.version
             dataset = _open(self.path)

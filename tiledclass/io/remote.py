@@ -13,7 +13,10 @@ import rasterio._base
 from tiledclass.errors import without_secrets
 
 _HANDLERS = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
-_SIGNING = re.compile(r"(?i)x-(amz|goog)-.*|.*(sig(nature)?|token|key(-?pair)?-?(id)?|auth)|expires|policy|s[a-z]{1,4}")
+_SIGNING = re.compile(
+    r"(?i)x-(amz|goog)-.*|sig(nature)?|(access_?)?token|expires|policy|key-pair-id|(aws|google)access\w*"
+)
+_AZURE = re.compile(r"s(v|s|rt?|p|e|t|pr|ip|i|dd|es|k(oid|tid|t|e|s|v))")  # beside its sig
 _OPTIONS = {
     "GDAL_HTTP_MAX_RETRY": "4",
     "GDAL_HTTP_RETRY_DELAY": "0.5",
@@ -45,7 +48,10 @@ def options_for(address: str) -> dict[str, str]:
 
 def identity(path: str) -> str:
     """The same for an address that was signed again. What remains of its query may be secret, so it is only hashed."""
-    query = [f"{k}={v}" for k, v in parse_qsl(path.partition("?")[2]) if not _SIGNING.fullmatch(k)]
+    pairs = parse_qsl(path.partition("?")[2], keep_blank_values=True)
+    query = [
+        f"{k}={v}" for k, v in pairs if not _SIGNING.fullmatch(k) and not ("sig" in dict(pairs) and _AZURE.fullmatch(k))
+    ]
     return "&".join([without_secrets(path), *query]) if is_remote(path) else path
 
 
@@ -82,7 +88,7 @@ def version_tag(address: str) -> str | None:
 
 
 def _hide_secrets(record: logging.LogRecord) -> bool:
-    record.msg, record.args = without_secrets(record.getMessage()), None
+    record.msg, record.args = without_secrets(record.getMessage(), of_address=True), None
     return True
 
 

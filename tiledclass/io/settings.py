@@ -117,6 +117,9 @@ class LabelSettings(LabelSource):
     """Polygons, lines or points, a table of points, or a class raster. Several files are one set of labels."""
     codes: Name | None = None
     """A field whose whole numbers become the map's codes. Default: class names are numbered alphabetically."""
+    outside: bool | None = None
+    """Whether to learn also from labels outside `scene.mask` and `scene.window`. Default: yes with the default
+    features, unless the mask is a raster or `background` is set."""
     samples: Annotated[int, Field(ge=2, le=200_000)] = 12_000
     """Most training pixels, or objects, to draw. The default classifier takes up to 48,000 where much is labelled."""
     purity: Annotated[float, Field(gt=0.5, le=1)] = 0.7
@@ -139,6 +142,8 @@ class ClassStyle(Spec):
 
     name: Name | None = None
     """Default: the label's own value."""
+    code: Annotated[int, Field(gt=-(2**31), lt=2**31 - 1)] | None = None
+    """Its number in the map. Classes with one code are one class, in training too. Default: see `labels.codes`."""
     color: Annotated[str, AfterValidator(as_color)] | None = None
     """`"#rrggbb"` or a CSS name. Default: the labels' own, else one that suits the name."""
     bare: ClassVar[str] = "name"

@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from joblib import effective_n_jobs
 from pydantic import ValidationError
+from scipy.special import log_softmax, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 from sklearn.utils.class_weight import compute_sample_weight
@@ -18,8 +20,32 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from tiledclass.errors import InputError
 from tiledclass.learn.sampling import thin
 from tiledclass.learn.search.cross_validation import SearchSamples
+from tiledclass.learn.search.grid import Cell
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.learn.training import TrainingSet
+
+CALIBRATION_SAMPLES = 1500
+
+
+def _sharpness(data: TrainingSet, cell: Cell, search: SearchSamples) -> float:
+    """The factor on the margins that makes held-out labels likeliest (temperature scaling)."""
+    chosen, folds, _ = search
+    margins, labels = [], []
+    for training, test in ((chosen[one], chosen[other]) for one, other in folds):
+        if len(np.unique(data.labels[training][data.weights[training] > 0])) == data.labels.max() + 1:
+            own = replace(
+                data, samples=data.samples[training], labels=data.labels[training], weights=data.weights[training]
+            )
+            margins.append(own.fit_svm(cell)[0].margins(data.samples[test].T.copy(), np.arange(len(test))))
+            labels.append(data.labels[test])
+    if not margins:
+        return SVM._sharpness
+    held, truth, factors = np.hstack(margins), np.concatenate(labels), np.geomspace(0.1, 20, 60)
+    # One label's worth of doubt keeps it finite where all were right.
+    fits = [
+        (logs := log_softmax(own * held, axis=0))[truth, np.arange(len(truth))].sum() + logs.mean() for own in factors
+    ]
+    return float(factors[np.argmax(fits)])
 
 
 class SVM(ClassifierMixin, BaseEstimator):
@@ -30,6 +56,8 @@ class SVM(ClassifierMixin, BaseEstimator):
 
     After `fit` it has `classes_`, `best_params_`, `search_` (each cell tried) and `n_vectors_`.
     """
+
+    _sharpness = 2.0  # of one that was pickled before it was learnt
 
     def __init__(
         self,
@@ -74,12 +102,23 @@ class SVM(ClassifierMixin, BaseEstimator):
         for note in notes + tuning.advice():
             warnings.warn(note, stacklevel=2)
         self.best_params_, self.search_ = tuning
+        self._sharpness = _sharpness(data, tuning.cell, self._search_samples(labels, groups, CALIBRATION_SAMPLES))
         self.n_vectors_ = len(self._machine.vectors)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         planes = self._planes(X)
         return self.classes_[self._machine.decide(planes, np.arange(planes.shape[1]))[0]]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The softmax of the margins, as sharp as cross-validation bears out. The predicted class has the highest."""
+        planes = self._planes(X)
+        margins, winner = (
+            self._machine.margins(planes, pixels := np.arange(planes.shape[1])),
+            self._machine.decide(planes, pixels)[0],
+        )
+        margins[winner, pixels] = margins.max(axis=0) + 1e-6  # a tie of votes
+        return softmax(self._sharpness * margins.T, axis=1)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """As `SVC`'s: votes plus up to a third for their strength, or each class's decision against the rest.
@@ -119,9 +158,9 @@ class SVM(ClassifierMixin, BaseEstimator):
             raise InputError(f"The composite kernel needs spectral_columns: some, not all, of 0 to {width - 1}.")
         return ["spectral" if column in spectral else "spatial" for column in range(width)]
 
-    def _search_samples(self, labels: np.ndarray, groups: Any) -> SearchSamples:
+    def _search_samples(self, labels: np.ndarray, groups: Any, most: int | None = None) -> SearchSamples:
         keys = np.random.default_rng(self.random_state).permutation(len(labels))
-        chosen = thin(labels, keys, self.search_samples)
+        chosen = thin(labels, keys, most or self.search_samples)
         groups = None if groups is None else np.asarray(groups)[chosen]
         independent = len(chosen if groups is None else set(groups))
         count = min(self.folds, np.bincount(labels[chosen]).max(), independent)

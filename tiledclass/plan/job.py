@@ -26,7 +26,7 @@ from tiledclass.tiling.settings import Compute
 from tiledclass.tiling.task import is_full_disk
 from tiledclass.tiling.tiles import Box, Tiling
 
-LOCK_WAIT = 15  # seconds for a scene's folder: a task of a stopped batch ends at its next tile
+LOCK_WAIT = 60  # seconds for a scene's folder: a task of a stopped batch or a retired worker ends at its next tile
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
 """Opening and checking every input, and settling the defaults, before any long work."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from tiledclass.io.scenes.opening import note_unnamed, open_scene
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.settings import LabelSettings
 from tiledclass.io.stores.folder import OutputFolder
+from tiledclass.maps.finishing import least_pixels
 from tiledclass.maps.smoothing import Smoothing
 from tiledclass.objects.settings import Segmentation
 from tiledclass.plan.band_matching import open_like, training_bands
@@ -31,13 +33,27 @@ from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
 from tiledclass.tiling.engine import Engine
 
-MAP_FILES = ("classes.tif", "classes.tif.aux.xml", "confidence.tif", "applicability.tif", "metrics.json", "report.html")
+MAP_FILES = (
+    "classes.tif",
+    "classes.tif.aux.xml",
+    "confidence.tif",
+    "applicability.tif",
+    "areas.csv",
+    "metrics.json",
+    "report.html",
+)
+EXTRA_FILES = {"probabilities": "probabilities.tif", "polygons": "classes.gpkg"}
 OBJECT_FILES = ("segments.tif", "objects.gpkg", "objects.zarr")
 
 
-def output_names(segmentation: Segmentation | None, cube: bool) -> list[str]:
+def output_names(segmentation: Segmentation | None, cube: bool, outputs: Sequence[str]) -> list[str]:
     """What mapping a scene must be free to write. A `classes.qml` of the user's is left alone instead."""
-    return [*MAP_FILES, *OBJECT_FILES * bool(segmentation), *["features.zarr"] * cube]
+    return [
+        *MAP_FILES,
+        *OBJECT_FILES * bool(segmentation),
+        *["features.zarr"] * cube,
+        *(EXTRA_FILES[own] for own in outputs),
+    ]
 
 
 @dataclass(frozen=True)
@@ -81,7 +97,9 @@ class FeaturePlan:
         return [name for scene in self.scenes for name in scene.files]
 
     def check_outputs(self) -> None:
-        self.folder.check(["model.npz", *output_names(self.recipe.segmentation, self.stores_cube)])
+        self.folder.check(
+            ["model.npz", "review.gpkg", *output_names(self.recipe.segmentation, self.stores_cube, self.recipe.outputs)]
+        )
 
     def start(self, fresh: bool = False, engine: Engine | None = None) -> AbstractContextManager[Job]:
         self.check_outputs()
@@ -104,6 +122,11 @@ class Plan(FeaturePlan):
         labels = self.labels + ([self.reference.labels] if self.reference else [])
         return super().inputs + [name for own in labels for name in own.files]
 
+    @property
+    def learns_outside(self) -> bool:
+        """Whether the last of the scenes is the rest of the first."""
+        return bool(self.labels[-1].but)
+
     def most_samples(self, labelled: float) -> int:
         return default_samples(labelled) if self.default_samples else self.label_settings.samples
 
@@ -113,7 +136,9 @@ class Plan(FeaturePlan):
         return spatial_split(points, samples, self.gap, rounds, self.recipe.seed)
 
     def hold_out(self, points: np.ndarray, samples: np.ndarray) -> Split | None:
-        return None if self.reference or self.recipe.validation.split == "none" else self.split(points, samples, ROUNDS)
+        """Probabilities are calibrated on it, even where it measures nothing."""
+        unwanted = self.reference or self.recipe.validation.split == "none"
+        return None if unwanted and "probabilities" not in self.recipe.outputs else self.split(points, samples, ROUNDS)
 
 
 def plan_features(recipe: Recipe, source: RecipeSource) -> FeaturePlan:
@@ -122,6 +147,7 @@ def plan_features(recipe: Recipe, source: RecipeSource) -> FeaturePlan:
     except UnknownSceneBand as error:
         raise source.error(["scene", "bands"], str(error)) from None
     note_unnamed(scene)
+    least_pixels(recipe.min_area, scene.grid.pixel_area(), scene.path)  # refused now, if at all
     recipe = with_band_names(recipe, scene)
     bands = training_bands(scene)
     coarse = is_coarse(len(scene.bands), bands.pixel_size)
@@ -148,25 +174,54 @@ def make_plan(recipe: Recipe, source: RecipeSource) -> Plan:
         )
     plan = plan_features(recipe, source)
     grid = plan.scenes[0].grid
-    labels = [open_labels(settings, grid)]
+    labels = [open_labels(settings, grid, may_miss=_learns_outside(recipe, plan.scenes[0]))]
     usual = labels[0].class_field
     for more, scene in zip(recipe.training, plan.scenes[1:], strict=True):
         labels.append(in_terms_of(labels[0], open_labels(more.labels, scene.grid, usual_field=usual)))
+    plan, labels = _with_labels_outside(plan, settings, labels)
     legend, reference = _legend(recipe, source, labels), None
+    for number, own in enumerate(labels):
+        classes = [find_class(legend, value, ["values"]) for value in own.values]
+        labels[number] = own.merged(np.array([classes.index(index) for index in classes], np.int32))
     if recipe.validation.path or recipe.validation.area:
         # With an area alone, the reference is what the labels' own files say there.
         keys = ["background"] + ["path", "field", "layer", "crs", "nodata", "encoding"] * (not recipe.validation.path)
-        own = recipe.validation.model_copy(
+        held = recipe.validation.model_copy(
             update={k: getattr(settings, k) for k in keys if getattr(recipe.validation, k) is None}
         )
-        reference = Reference(open_labels(own, grid, "validation", usual), grid, labels[0])
+        reference = Reference(open_labels(held, grid, "validation", usual), grid, labels[0])
     return Plan(**vars(plan), label_settings=settings, labels=labels, reference=reference, legend=legend)
+
+
+def _learns_outside(recipe: Recipe, scene: Scene) -> bool:
+    """Not by default where the mask is a raster, which may mark clouds, or where it bounds the background."""
+    if not recipe.labels or not (scene.mask or recipe.scene.window):
+        return False
+    harmless = not recipe.labels.background and not (scene.mask and scene.mask.rasters)
+    return recipe.uses_default and harmless if recipe.labels.outside is None else recipe.labels.outside
+
+
+def _with_labels_outside(
+    plan: FeaturePlan, settings: LabelSettings, labels: list[Labels]
+) -> tuple[FeaturePlan, list[Labels]]:
+    """The rest of a scene that is mapped only in part is one more scene to learn from."""
+    part = plan.scenes[0]
+    if not _learns_outside(plan.recipe, part):
+        return plan, labels
+    whole = open_scene(part.settings.model_copy(update={"mask": None, "window": None}), mentioned_words(plan.recipe))
+    rest = replace(
+        open_labels(settings, whole.grid),
+        but=(part.mask, part.grid.extent.moved(*part.grid.corner)),
+        origins=[],
+        flaws={},
+    )
+    return replace(plan, scenes=[*plan.scenes, whole]), [*labels, rest]
 
 
 def _legend(recipe: Recipe, source: RecipeSource, labels: list[Labels]) -> list[MapClass]:
     colors = {value: color for own in labels for value, color in own.colors.items()}
     names = {value: name for own in labels for value, name in own.names.items()}
-    blocks = zip([recipe.labels, *(more.labels for more in recipe.training)], labels, strict=True)
+    blocks = zip([recipe.labels, *(more.labels for more in recipe.training)], labels, strict=False)
     pinned = {
         value: code for block, own in list(blocks)[::-1] if block and block.codes for value, code in own.codes.items()
     }

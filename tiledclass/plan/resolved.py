@@ -59,7 +59,12 @@ def write_resolved(
     if isinstance(plan, Plan):
         values["labels"]["samples"] = samples
         values["labels"] |= {"field": plan.labels[0].class_field} if plan.labels[0].class_field else {}
-        values["classes"] = {entry.value: {"name": entry.name, "color": entry.color} for entry in plan.legend}
+        values["labels"] |= {"outside": plan.learns_outside} if scene.mask or recipe.scene.window else {}
+        values["classes"] = {
+            value: {"name": entry.name, "code": entry.code, "color": entry.color}
+            for entry in plan.legend
+            for value in entry.values
+        }
     text = HEADER + format_yaml(
         {key: _public(values[key]) for key in type(recipe).model_fields if values.get(key) not in (None, [], {})}
     )
@@ -86,6 +91,8 @@ def _write_beside_users(folder: OutputFolder, text: str, running: str | None) ->
         if path.is_file() and path.read_bytes() == text.encode():
             return
         ours = folder.is_untouched(name) or (path.is_file() and earlier.get(name) == content_digest([path]))
-        if not os.path.lexists(path) or (ours and not (running and path.samefile(Path(running)))):
+        if not os.path.lexists(path) or (
+            ours and not (running and Path(running).exists() and path.samefile(Path(running)))
+        ):
             write_file(folder.stage(name), text)
             return

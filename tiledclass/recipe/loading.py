@@ -18,6 +18,7 @@ from tiledclass.spec import FromFlag, Spec, absolute, canonical
 from tiledclass.version import RECIPE_FORMAT, refuse_newer
 
 MAX_BYTES = 2**20
+_PACKAGE = Path(__file__).parent.parent
 Block = TypeVar("Block", bound=Spec)
 
 # The key that a bare value stands for, when an override reaches inside it.
@@ -58,10 +59,14 @@ def load_recipe(
     source = RecipeSource()
     if isinstance(recipe, str | Path):
         path = absolute(recipe)
+        if not Path(path).is_file() and re.fullmatch(r"[\w-]+", str(recipe)):
+            path, overrides = _bundled(str(recipe)), {"output": f"out/{recipe}"} | dict(overrides)
         values, lines = parse_yaml(read_text(path, "recipe", MAX_BYTES), path)
         source, values = RecipeSource(path, lines), {} if values is None else values
         if not isinstance(values, dict):
             raise InputError(f"{path} is not a recipe: it should be keys and values, such as 'scene: image.tif'.")
+        if Path(path).parent == _PACKAGE / "recipes":  # their paths start at a clone's recipes folder
+            source = RecipeSource(str(_PACKAGE.parent / "recipes" / Path(path).name), lines)
     refuse_newer(values.get("format_version"), RECIPE_FORMAT, source.path or "The recipe")
     values = apply_overrides(values, overrides)
     for key in overrides:  # the file's line no longer says where the value came from
@@ -69,6 +74,20 @@ def load_recipe(
         for line in [path for path in source.lines if path[: len(own)] == own]:
             del source.lines[line]
     return validate(Recipe, values, source), source
+
+
+def _bundled(name: str) -> str:
+    """A wheel has them inside the package, and a clone beside it."""
+    known = {
+        path.stem: path
+        for folder in (_PACKAGE.parent / "recipes", _PACKAGE / "recipes")
+        for path in folder.glob("*.yaml")
+    }
+    if name not in known:
+        raise InputError(
+            f"There is no recipe file {name}, and no bundled recipe of that name. {suggest(name, sorted(known))}"
+        )
+    return str(known[name])
 
 
 def apply_overrides(values: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -145,6 +164,8 @@ def _reword(problem: Any, owner: type[Spec]) -> str:
     if kind in ("literal_error", "union_tag_invalid"):
         choices = re.findall(r"\w+", str(context.get("expected") or context["expected_tags"]).replace(" or ", " "))
         wrong = str(context.get("tag", given))[:60]
+        if kind == "union_tag_invalid" and re.fullmatch(r"nd[vwb]i|brightness|(log|nd)\(.*", wrong):
+            return f"{wrong} is a channel, which a feature reads. Write {{kind: spectral, bands: [{wrong}]}}"
         return f"'{wrong}' is not valid. {suggest(wrong, choices)}"
     if kind == "union_tag_not_found":
         return "needs a kind, as in {kind: haralick}"

@@ -8,6 +8,7 @@ from tiledclass.features import AnyFeature
 from tiledclass.features.base import Default, ShapeFeature
 from tiledclass.io.settings import ClassStyle, LabelSettings, SceneSettings, ValidationSettings
 from tiledclass.learn.settings import ClassifierSettings
+from tiledclass.maps.finishing import MinArea, Outputs
 from tiledclass.maps.smoothing import Smoothing
 from tiledclass.maps.veto import Veto
 from tiledclass.objects.settings import Segmentation
@@ -44,7 +45,7 @@ class Recipe(Spec):
     validation: ValidationSettings = ValidationSettings()
     """Reference labels, or how to hold some out."""
     classes: Annotated[dict[str, ClassStyle], BeforeValidator(_text_keys)] = {}
-    """Names and colours, keyed by the labels' own values."""
+    """Names, codes and colours, keyed by the labels' own values."""
     segmentation: Segmentation | None = None
     """Present: classify objects instead of pixels."""
     features: Annotated[list[AnyFeature], OneOrMore, Field(min_length=1, max_length=200)] | None = None
@@ -55,6 +56,11 @@ class Recipe(Spec):
     """Rules that forbid a class."""
     smoothing: Smoothing | None = None
     """Default: `edges` with the default features, else `none`."""
+    min_area: MinArea | None = None
+    """The smallest patch that the map may have, such as `0.5 ha`, `20 m2` or a number of pixels.
+    Smaller ones take the class of their largest neighbour."""
+    outputs: Outputs = []
+    """What to write beyond the usual: `probabilities.tif`, and the map as polygons in `classes.gpkg`."""
     normalize: Literal["auto", "none"] | None = None
     """Whether to match the values of other scenes to this one's, where they have shifted.
     Default: `auto` with the default features, else `none`."""

@@ -12,7 +12,7 @@ from tiledclass.io.grid import Grid
 from tiledclass.io.labels.legend import MapClass
 from tiledclass.report import pictures
 from tiledclass.report.metrics import SceneResult
-from tiledclass.report.text import csv_text
+from tiledclass.report.text import AREA_COLUMNS, area_rows, csv_text
 
 THUMBNAIL = 128  # pixels
 
@@ -38,19 +38,8 @@ def thumbnails(preview: np.ndarray, classes: np.ndarray, legend: Sequence[MapCla
 
 
 def areas_table(scenes: Sequence[MappedScene], legend: Sequence[MapClass]) -> str:
-    rows = [
-        [
-            own.name,
-            entry.code,
-            entry.name,
-            pixels,
-            own.pixel_area and round(pixels * own.pixel_area / 1e4, 4),
-            round(pixels / sum(own.areas), 6),
-        ]
-        for own in scenes
-        for entry, pixels in zip(legend, own.areas, strict=False)
-    ]
-    return csv_text(["scene", "code", "name", "pixels", "hectares", "share"], rows)
+    rows = [[own.name, *row] for own in scenes for row in area_rows(legend, own.areas, own.pixel_area)]
+    return csv_text(["scene", *AREA_COLUMNS], rows)
 
 
 def fitting_together(scenes: Sequence[MappedScene]) -> list[tuple[str, Grid]]:

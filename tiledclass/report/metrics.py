@@ -74,6 +74,7 @@ class Metrics:
     normalization: dict[str, Any]
     beyond_applicability: float | None  # share of the map
     flags: list[str]
+    next_steps: list[str]
 
     def plain(self) -> dict[str, Any]:
         """With every key, so that a reader need not ask how far the run went."""

@@ -1,7 +1,10 @@
 """The self-contained pages."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -9,6 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from tiledclass.io.labels.legend import MapClass
 from tiledclass.learn.search.record import SearchRecord
 from tiledclass.report import text
+from tiledclass.report.advice import Review, spectra_chart
 from tiledclass.report.batch import MappedScene
 from tiledclass.report.metrics import Metrics, RecipeResult
 from tiledclass.tiling.progress import duration
@@ -31,6 +35,7 @@ def _pages() -> Environment:
             text.lag,
             text.map_accuracy,
             duration,
+            without_folders,
         )
     }
     pages.filters["count"] = "{:,}".format
@@ -53,9 +58,20 @@ def _surface(search: SearchRecord | None, chosen: Mapping[str, float | str]) -> 
     return {"costs": costs, "gammas": gammas, "cells": best, "chosen": (chosen["C"], chosen.get("gamma", 0))}
 
 
-def report_page(metrics: Metrics, pictures: Mapping[str, object]) -> str:
+def report_page(metrics: Metrics, pictures: Mapping[str, object], review: Review | None) -> str:
     surface = _surface(metrics.training.search, metrics.training.parameters)
-    return _render("report.html", m=metrics, version=__version__, pictures=pictures, surface=surface)
+    shown = [entry for entry in metrics.assessment.accuracy.classes if review and entry.code in review.spectra][:30]
+    chart = review and spectra_chart(review, [entry.code for entry in shown]) | {"classes": shown}
+    values = {"pictures": pictures, "surface": surface, "review": review, "chart": chart}
+    return _render("report.html", m=metrics, version=__version__, today=date.today().isoformat(), **values)
+
+
+def without_folders(text: str, paths: Iterable[str]) -> str:
+    """A page is handed on, and the folders that hold these `paths` are nobody else's business."""
+    folders = {str(own) for path in paths for own in Path(path).parents if own.is_absolute() and own != own.parent}
+    for folder in sorted(folders, key=len, reverse=True):
+        text = text.replace(folder + os.sep, "")
+    return text
 
 
 def comparison_page(runs: Sequence[tuple[RecipeResult, Metrics, str]]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 from tiledclass.features.base import usual_range
+from tiledclass.io.grid import Grid, reproject
 from tiledclass.io.labels.legend import MapClass
 
 BLANK = (236, 236, 232)
@@ -78,3 +79,27 @@ def unlikeness_picture(percent: np.ndarray) -> str:
     colors = np.column_stack([np.interp(np.arange(256), [40, 100, 101, 200], channel) for channel in _RAMP[::-1].T])
     colors[255] = (160, 170, 180)
     return photo(colors.astype(np.uint8)[percent])
+
+
+def labels_picture(indices: np.ndarray, legend: Sequence[MapClass]) -> str:
+    """Clear where there is no label. Only a sample of the pixels is known, so each is drawn a little larger."""
+    from scipy.ndimage import maximum_filter
+
+    shown = np.where(indices < 0, maximum_filter(indices, 3), indices) + 1
+    image = Image.fromarray(np.where(shown < 256, shown, 0).astype(np.uint8))
+    image.putpalette(np.array([BLANK, *(entry.rgb for entry in legend[:255])], np.uint8).tobytes())
+    return _address(image, "png", transparency=0)
+
+
+def place_of(grid: Grid) -> dict[str, object]:
+    """The name of its CRS, and its pixels' size and its width in metres, as far as it has them."""
+    import pyproj
+
+    crs, area = grid.world_crs and pyproj.CRS(grid.world_crs), grid.pixel_area()
+    code = crs and crs.to_json_dict().get("id")
+    name = crs and crs.name + (f" ({code['authority']}:{code['code']})" if code else "")
+    if not area or not crs:
+        return {"crs": name, "pixel": None, "width": None}
+    x, y = grid.to_world(np.array([0, 1.0]), np.full(2, grid.height / 2))
+    step = crs.get_geod().line_length(*reproject(x, y, grid.world_crs, crs.geodetic_crs.to_wkt()))  # type: ignore[union-attr]
+    return {"crs": name, "pixel": f"{area**0.5:.3g} m", "width": step * grid.width}

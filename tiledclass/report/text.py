@@ -7,8 +7,11 @@ from collections.abc import Sequence
 from tiledclass.accuracy.areas import AdjustedClass
 from tiledclass.accuracy.assessment import Assessment
 from tiledclass.accuracy.confusion import ClassAccuracy
+from tiledclass.io.labels.legend import MapClass
 from tiledclass.report.metrics import RecipeResult, SceneResult
 from tiledclass.tiling.progress import duration
+
+AREA_COLUMNS = ("code", "name", "pixels", "hectares", "share")
 
 
 def percent(value: float | None) -> str:
@@ -107,6 +110,20 @@ def batch_text(scenes: Sequence[SceneResult]) -> str:
     flagged = [f"Flagged: {own.scene}, as {flag}." for own in scenes for flag in own.flags]
     parts = [table(["scene", "state", "time", "output, or cause"], rows, left=(0, 1, 3)), "\n".join(changed + flagged)]
     return "\n\n".join(parts).rstrip()
+
+
+def area_rows(legend: Sequence[MapClass], areas: Sequence[int], pixel_area: float | None) -> list[list[object]]:
+    """In AREA_COLUMNS."""
+    return [
+        [
+            entry.code,
+            entry.name,
+            pixels,
+            pixel_area and round(pixels * pixel_area / 1e4, 6),
+            round(pixels / sum(areas), 6),
+        ]
+        for entry, pixels in zip(legend, areas, strict=False)
+    ]
 
 
 def csv_text(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

@@ -30,8 +30,10 @@ def classify_pixels(job: Job, tiled: TiledScene, cube: Cube, file: ModelFile) ->
     votes = job.store(tiled, tiled.work / "votes.zarr", names, "int16", INVALID, key, maker.spacing)
     unlike = Unlikeness.of(tiled, model, votes.tiling, maker.spacing, key)
     job.finish("classify", _vote_tile, (cube, file, votes, unlike), votes.tiling)
-    classes = smooth(job, tiled, votes, file)
-    return ClassMap(tiled, model.settings.classes, classes, model.settings.training.get(tiled.key), unlike)
+    classes, scores = smooth(job, tiled, votes, file), (votes, maker.spacing) if maker.keeps_scores else None
+    return ClassMap(
+        tiled, model.settings.classes, classes, model.settings.training.get(tiled.key), unlike, scores=scores
+    )
 
 
 def _vote_tile(shared: tuple[Cube, ModelFile, TileStore, Unlikeness | None], squares: Box) -> bool:

@@ -63,6 +63,7 @@ class LabelledPixels:
     summary: LabelSummary
     classifier: ClassifierSettings  # with the defaults that depend on the labels settled
     most_samples: int
+    spectra: dict[int, np.ndarray]  # by code: the mean of each band
 
 
 class _BlockCount(NamedTuple):
@@ -71,12 +72,13 @@ class _BlockCount(NamedTuple):
     parts: list[np.ndarray]  # that have valid pixels, and that have some over nodata
     samples: np.ndarray
     points: np.ndarray
+    spectra: tuple[int, Box, np.ndarray]  # its scene and block, and each class's count and sums of bands
 
 
 def scene_labels(plan: Plan, legend: Sequence[MapClass]) -> list[SceneLabels]:
     found = []
     for number, (scene, labels) in enumerate(zip(plan.scenes, plan.labels, strict=True)):
-        indices = [find_class(legend, value, by=["value"]) for value in labels.values]
+        indices = [find_class(legend, value, by=["values"]) for value in labels.values]
         classes = np.array([-1 if index is None else index for index in indices])
         found.append(SceneLabels(number, scene, labels, classes, plan.recipe.seed))
     return found
@@ -108,7 +110,7 @@ def _usable(plan: Plan, dropped: dict[str, int], arrays: dict[str, np.ndarray]) 
     legend = plan.legend
     pixels = arrays["pixels"]
     usable = pixels[:, 0] > 0
-    names = listing(own.path for own in plan.labels)
+    names = listing(own.path for own in plan.labels if own.origins)
     if usable.sum() < 2:
         counts = [
             f"{entry.name} has {own[0]:,} ({own[1]:,} over nodata)" for entry, own in zip(legend, pixels, strict=True)
@@ -128,6 +130,11 @@ def _usable(plan: Plan, dropped: dict[str, int], arrays: dict[str, np.ndarray]) 
     }
     if flaws := [f"{name}: {count:,}" for name, count in (dropped | lost).items() if count]:
         warn(f"Some labels of {names} were dropped or repaired ({'; '.join(flaws)}).")
+        if (plan.recipe.scene.mask or plan.recipe.scene.window) and not plan.learns_outside and any(lost.values()):
+            warn(
+                "Labels outside scene.mask or scene.window are not used. "
+                "To learn from them too, set labels.outside to true."
+            )
     sampled = np.bincount(arrays["samples"]["label"], minlength=len(legend))
     shapes = [
         dict(zip(_OUTCOMES, row, strict=True)) if arrays["shapes"].any() else {} for row in arrays["shapes"].tolist()
@@ -144,33 +151,47 @@ def _usable(plan: Plan, dropped: dict[str, int], arrays: dict[str, np.ndarray]) 
         classifier = adapt_classifier(
             classifier, len(arrays["samples"]), len(kept), are_few(arrays["points"], labelled, len(kept))
         )
+    means = arrays["spectra"][:, 1:] / np.maximum(arrays["spectra"][:, :1], 1)
+    spectra = {entry.code: own for entry, own in zip(legend, means, strict=True)}
     summary = LabelSummary(rows, dropped)
-    return LabelledPixels(kept, arrays["samples"], arrays["points"], summary, classifier, plan.most_samples(labelled))
+    return LabelledPixels(
+        kept, arrays["samples"], arrays["points"], summary, classifier, plan.most_samples(labelled), spectra
+    )
 
 
 def _count(job: Job, sources: Sequence[SceneLabels], classes: int, most: Callable[[float], int]) -> Archive:
     pixels, shapes = np.zeros((classes, 2), np.int64), np.zeros((classes, len(_OUTCOMES)), np.int64)
     dropped = Counter[str]()
     samples = points = np.empty(0, POINT)
+    spectra, tallies = list[tuple[int, Box, np.ndarray]](), list[tuple[np.ndarray, np.ndarray]]()
     limits = np.full(classes, most(np.inf))
     for source in sources:
         vector = source.labels.shapes
         outcomes = _initial_outcomes(vector, source.scene) if vector else np.empty(0, int)
         dropped.update(source.labels.flaws)
         for found in job.engine.each(_count_block, (source, limits), source.blocks, job.label("labels")):
-            pixels += found.pixels
+            pixels += found.pixels * [1, source.number > 0 or not sources[-1].labels.but]  # the rest is no nodata
+            spectra.append(found.spectra)
             dropped["pixels where classes overlap"] += found.conflicts
             for outcome, parts in enumerate(found.parts):
                 outcomes[parts] = np.minimum(outcomes[parts], outcome)
             samples = np.concatenate([samples, found.samples])
             samples = samples.take(sampling.lowest_by_class(samples["label"], samples["key"], limits))
             points = sampling.pool_patches(points, found.points)
-        if vector:
-            np.add.at(shapes, (source.classes[vector.labels], outcomes), 1)
+        if vector and source.labels.but:  # the first scene's shapes, now seen whole
+            tallies[0] = tallies[0][0], np.where(tallies[0][1] == 0, 0, outcomes)
+        elif vector:
+            tallies.append((source.classes[vector.labels], outcomes))
+    for tally in tallies:
+        np.add.at(shapes, tally, 1)
     samples, points = map(
         sampling.in_order, (samples[sampling.draw(samples, pixels[:, 0], most(pixels[:, 0].sum()))], points)
     )
-    return dict(+dropped), {"pixels": pixels, "shapes": shapes, "samples": samples, "points": points}
+    sums = sum(
+        (own[2] for own in sorted(spectra, key=lambda own: own[:2])),
+        np.zeros((classes, 1 + len(sources[0].scene.bands))),
+    )
+    return dict(+dropped), {"pixels": pixels, "shapes": shapes, "samples": samples, "points": points, "spectra": sums}
 
 
 def _initial_outcomes(shapes: Shapes, scene: Scene) -> np.ndarray:
@@ -183,7 +204,10 @@ def _count_block(shared: tuple[SceneLabels, np.ndarray], block: Box) -> _BlockCo
     source, limits = shared
     index, parts = source.labels.read(block)
     labelled = index >= 0
-    valid = ~np.isnan(source.scene.read(block)[0]) if labelled.any() else labelled
+    values = (
+        source.scene.read(block) if labelled.any() else np.broadcast_to(np.nan, (len(source.scene.bands), *block.shape))
+    )
+    valid = ~np.isnan(values[0])
     sides = (labelled & valid, labelled & ~valid)
     y, x = np.nonzero(sides[0])
     keys = source.keys(block, y, x)
@@ -191,10 +215,14 @@ def _count_block(shared: tuple[SceneLabels, np.ndarray], block: Box) -> _BlockCo
     rows, columns = np.mgrid[block.thinned(PATCH).within(Box(0, 0, 0, 0))]
     patch_keys, patch = position_hash(source.number, rows, columns, source.seed + 2), (y // PATCH, x // PATCH)
     held = sampling.lowest_patches(patch_keys.ravel(), patch[0] * patch_keys.shape[1] + patch[1])
+    step = len(y) // 2**14 + 1  # a part of many will do for a chart
+    classes, seen = source.classes[index[y[::step], x[::step]]], values[:, y[::step], x[::step]].astype(float)
+    sums = np.column_stack([np.bincount(classes, band, len(limits)) for band in (np.ones(len(classes)), *seen)])
     return _BlockCount(
         np.column_stack([np.bincount(source.classes[index[side]], minlength=len(limits)) for side in sides]),
         int((index == CONFLICT).sum()),
         [np.flatnonzero(np.bincount(parts[side & (parts >= 0)])) for side in sides],
         source.points(block, y[drawn], x[drawn], index, parts, keys[drawn]),
         source.points(block, y[held], x[held], index, parts, patch_keys[patch[0][held], patch[1][held]]),
+        (source.number, block, sums * step),
     )

@@ -68,6 +68,6 @@ def _decide(
     if sun is not None:
         return unchanged("both products are calibrated")
     if not bands or min(len(colors), len(known)) < LEAST_OVERLAP or (found := from_colors(known, colors)) is None:
-        return unchanged("nothing shows that they have shifted")
+        return unchanged("no shift was found that would explain its colours better")
     shift[:, bands] = found
     return Normalization.of("distribution", *shift)

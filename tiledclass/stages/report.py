@@ -13,6 +13,7 @@ from tiledclass.io.stores.outputs import CUBE
 from tiledclass.io.stores.tile_store import stored_key
 from tiledclass.plan.job import Job
 from tiledclass.report import pictures
+from tiledclass.report.advice import Review, next_steps
 from tiledclass.report.metrics import Metrics, SceneSummary, TrainingSummary
 from tiledclass.report.page import report_page
 from tiledclass.stages.cube import Cube
@@ -59,7 +60,12 @@ def _flags(written: WrittenMap, shifted: bool) -> list[str]:
 
 
 def _stage_metrics(
-    job: Job, features: Features, training: TrainingSummary, assessment: Assessment, written: WrittenMap | None = None
+    job: Job,
+    features: Features,
+    training: TrainingSummary,
+    assessment: Assessment,
+    written: WrittenMap | None = None,
+    review: Review | None = None,
 ) -> Metrics:
     scene = features.survey.scenes[0].scene
     product = scene.product.sensor, scene.product.date, features.survey.notes
@@ -70,7 +76,17 @@ def _stage_metrics(
         _flags(written, features.survey.shifted) if written else [],
     )
     names, warnings = features.columns.names, collected_warnings()
-    metrics = Metrics(facts, names, features.summary, training, assessment, job.times(), warnings, *transfer)
+    metrics = Metrics(
+        facts,
+        names,
+        features.summary,
+        training,
+        assessment,
+        job.times(),
+        warnings,
+        *transfer,
+        next_steps(assessment, review) if review else [],
+    )
     write_json(job.folder.stage("metrics.json"), metrics.plain())
     return metrics
 
@@ -91,25 +107,34 @@ def _busiest(scene: Scene, classes: np.ndarray) -> Box:
 
 
 def report(
-    job: Job, features: Features, training: TrainingSummary, written: WrittenMap, assessment: Assessment
+    job: Job,
+    features: Features,
+    training: TrainingSummary,
+    written: WrittenMap,
+    assessment: Assessment,
+    review: Review | None = None,
 ) -> Metrics:
     job.folder.announce(written.outdated, True, ["metrics.json", "report.html"])
-    metrics = _stage_metrics(job, features, training, assessment, written)
+    metrics = _stage_metrics(job, features, training, assessment, written, review)
     scene, preview, legend = written.map.tiled.scene, features.survey.preview, written.map.legend
     shown, stretch = pictures.display_bands(scene.names), pictures.stretch_of(preview)
     detail = _busiest(scene, written.classes)
     close = pictures.scene_pixels(scene.sharpened().read(detail)[shown], stretch)
+    paths = [path for own in features.survey.scenes for path in (own.scene.path, *own.scene.files)]
     views = {
         "scene": pictures.photo(pictures.scene_pixels(preview, stretch)),
         "map": pictures.class_picture(written.classes, legend),
         "confidence": pictures.confidence_picture(written.confidence),
         "unlikeness": None if written.unlikeness is None else pictures.unlikeness_picture(written.unlikeness),
+        "labels": review and pictures.labels_picture(review.labels, legend),
+        "paths": [*paths, *(own.path for own in assessment.readings), str(job.folder.work)],
+        "place": pictures.place_of(scene.grid),
         "detail_scene": pictures.photo(pictures.outlined(close, written.map.objects(detail))),
         "detail_map": pictures.class_picture(written.map.classes(detail), legend),
         "detail": str(detail),
         "bands": list(dict.fromkeys(scene.names[band] for band in shown)),
         "stride": preview_stride(scene),
     }
-    write_file(job.folder.stage("report.html"), report_page(metrics, views))
+    write_file(job.folder.stage("report.html"), report_page(metrics, views, review))
     _publish(job, features.cubes[0], written.outdated, True)
     return metrics

@@ -81,7 +81,7 @@ def survey(job: Job, plan: FeaturePlan) -> Survey:
     scenes, samples, spots = [first.tiled], [first.values[:, ::count]], [first.spots]
     for number, scene in enumerate(plan.scenes[1:], 1):
         own, done = _sample(job, job.tiled(scene, tile, number), origin), unchanged("normalize is none")
-        if plan.recipe.normalization == "auto":
+        if plan.recipe.normalization == "auto" and number <= len(plan.recipe.training):
             done = normalize(job, own.tiled, own.spots, first.spots, origin)
         if done.gains:
             warn(f"{scene.path}: {done.description} If that is wrong, set normalize to none.")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledclass.accuracy.splits import ROUNDS, folds_of
-from tiledclass.errors import warn
+from tiledclass.errors import InputError, warn
 from tiledclass.features.channels import Bands
 from tiledclass.io.files import fingerprint
 from tiledclass.io.labels.legend import MapClass, find_class
@@ -19,6 +19,7 @@ from tiledclass.learn.sampling import count_patches, lowest, thin
 from tiledclass.learn.search.cross_validation import SearchSamples
 from tiledclass.learn.search.grid import Cell
 from tiledclass.learn.training import TrainingSet, Tuning, balanced_weights
+from tiledclass.maps.probabilities import Calibration
 from tiledclass.maps.veto import Rule
 from tiledclass.model import Model, ModelFile, ModelSettings, pack_classifier, unpack_classifier
 from tiledclass.plan.band_matching import training_bands
@@ -38,10 +39,19 @@ NARROW_HALO = 2
 WIDE_GAIN = 0.005
 
 
+class HeldOut(NamedTuple):
+    """Labelled pixels, as they were mapped by the round that did not learn from them."""
+
+    points: np.ndarray
+    mapped: np.ndarray
+    confidence: np.ndarray
+
+
 @dataclass(frozen=True)
 class Training:
     file: ModelFile
     rounds: list[Model]
+    held: HeldOut | None
     without_scenes: dict[tuple[int, ...], Model]  # by the numbers of the scenes that each never saw
     samples: Samples
     summary: TrainingSummary
@@ -54,6 +64,14 @@ def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Trainin
     (model, *rounds), final = _fit_models(job, plan, features, samples, shares)
     for note in final.notes + final.tuning.advice():
         warn(note)
+    held = _held_out(job, features, rounds, samples)
+    if held:
+        calibration = Calibration.of(held.points["label"], held.mapped, held.confidence, len(model.classes))
+        model = replace(model, settings=model.settings.model_copy(update={"calibration": calibration}))
+    elif "probabilities" in plan.recipe.outputs:
+        raise InputError(
+            "Probabilities are calibrated on held-out labels, but these are too few to hold any out. Add some."
+        )
     model = replace(model, spots=features.survey.spots, applicability=_applicability(model, samples))
     file = ModelFile.of(model, job.folder.work / "model.npz")
     model.save(job.folder.stage("model.npz"))
@@ -65,7 +83,15 @@ def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Trainin
         parameters |= {"kernel": settings.kernel, **model.parameters, "support_vectors": vectors}
     parameters |= {key: chosen[key] for key in ("spacing", "mixing", "few_labels", "context") if key in chosen}
     summary = TrainingSummary(parameters, final.tuning.record, samples.labels.summary)
-    return Training(file, rounds, _without_scenes(job, plan, features, samples), samples, summary)
+    return Training(file, rounds, held, _without_scenes(job, plan, features, samples), samples, summary)
+
+
+def _held_out(job: Job, features: Features, rounds: list[Model], samples: Samples) -> HeldOut | None:
+    if not (split := samples.split):
+        return None
+    points, part = samples.labels.points[split.part >= 0], split.part[split.part >= 0]
+    with job.stage("validate"):
+        return HeldOut(points, *features.classify_held_out(job, rounds, points, part, "holdout").T)
 
 
 class _Fitted(NamedTuple):
@@ -95,6 +121,8 @@ def _fit_models(
         context=bool(settings.context),
         training=_training_pixels(survey.scenes, samples.labels),
         guide=survey.guide if settings.context or plan.smoothing.kind == "edges" else None,
+        min_area=plan.recipe.min_area,
+        outputs=plan.recipe.outputs,
         normalize=plan.recipe.normalization,
         normalized=survey.normalized,
     )
@@ -112,11 +140,11 @@ def _fit_models(
 
 def _without_scenes(job: Job, plan: Plan, features: Features, samples: Samples) -> dict[tuple[int, ...], Model]:
     """Models that each lack some whole scenes, and so any class that only those have."""
-    points, count = samples.labels.samples, len(plan.scenes)
+    points, count = samples.labels.samples, len(plan.recipe.training) + 1
     rounds = min(count, ROUNDS) if count > 1 and plan.recipe.validation.split != "none" else 0
 
     def fit(number: int) -> Model | None:
-        kept = points[share := points["scene"] % rounds != number]
+        kept = points[share := points["scene"] % count % rounds != number]
         present, kept["label"] = np.unique(kept["label"], return_inverse=True)
         labels = replace(samples.labels, legend=[samples.labels.legend[index] for index in present], samples=kept)
         own, whole = replace(samples, labels=labels, values=samples.values[share]), np.ones(len(kept), bool)

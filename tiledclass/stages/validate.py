@@ -51,18 +51,16 @@ def _readings(plan: Plan, legend: Sequence[MapClass]) -> list[Reading]:
 
 
 def hold_out(job: Job, plan: Plan, features: Features, training: Training, written: WrittenMap | None) -> Assessment:
-    labels, split = training.samples.labels, training.samples.split
+    labels, split = training.samples.labels, training.samples.split if plan.recipe.validation.split != "none" else None
     legend, pixel_area = labels.legend + training.samples.lost, plan.scenes[0].grid.pixel_area()
     areas = np.pad(written.areas, (0, len(training.samples.lost))) if written else None
     readings, scenes = _readings(plan, legend), scenes_held_out(job, plan, features, training)
     described = describe_split(split, plan.recipe.validation.split, plan.gap, labels.points)
     if plan.reference:
         described = Validation("none", "Accuracy is measured against the reference once the map is made.")
-    if not split:
+    if not split or not training.held or plan.reference:
         return Assessment(accuracy(legend, None, areas, pixel_area), described, readings, scenes=scenes)
-    points, part = labels.points[split.part >= 0], split.part[split.part >= 0]
-    with job.stage("validate"):
-        mapped, confidence = features.classify_held_out(job, training.rounds, points, part, "holdout").T
+    points, mapped, confidence = training.held
     confusion = confusion_of(points["label"], mapped, len(legend))
     note_poor_agreement(legend, confusion)
     if unscored := [entry.name for entry, row in zip(legend, confusion, strict=True) if not row.any()]:
@@ -102,6 +100,7 @@ def hold_out(job: Job, plan: Plan, features: Features, training: Training, writt
 def scenes_held_out(job: Job, plan: Plan, features: Features, training: Training) -> ScenesHeldOut | None:
     """Each training scene's labels, against the map of a model that learnt from the other scenes alone."""
     labels, confusions = training.samples.labels, {}
+    _note_same_ground(plan, labels.samples)
     legend = labels.legend + training.samples.lost
     for numbers, model in training.without_scenes.items():
         if len(points := labels.points[np.isin(labels.points["scene"], numbers)]):
@@ -121,3 +120,20 @@ def scenes_held_out(job: Job, plan: Plan, features: Features, training: Training
         for n, own in sorted(confusions.items())
     ]
     return ScenesHeldOut(whole.overall_accuracy, whole.macro_f1, len(training.without_scenes), rows)
+
+
+def _note_same_ground(plan: Plan, samples: np.ndarray) -> None:
+    """Labels are held out scene by scene, so those of another date would give the answers away."""
+    crs, seen = plan.scenes[0].grid.world_crs, set[tuple[int, int]]()
+    for number, scene in enumerate(plan.scenes[: len(plan.recipe.training) + 1] if crs else ()):
+        own = samples[samples["scene"] == number]
+        x, y = plan.scenes[0].grid.to_pixels(*scene.grid.to_world(own["x"] + 0.5, own["y"] + 0.5), scene.grid.world_crs)
+        squares = (
+            set(map(tuple, np.nan_to_num(np.column_stack([y, x]) // 4).tolist())) if scene.grid.world_crs else set()
+        )
+        if len(squares & seen) > 0.1 * len(squares) and plan.recipe.validation.split != "none":
+            warn(
+                f"{scene.path} is labelled on the same ground as another training scene. The model has then seen what "
+                "is held out, on another date, so the accuracy is optimistic. Check it against separate labels."
+            )
+        seen |= squares

@@ -1,26 +1,30 @@
 """The final rasters and polygons. One that is already there, whole and from the same work, is left alone."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Self
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from tiledclass.io.files import content_digest, fingerprint
+from tiledclass.io.files import content_digest, fingerprint, write_file
 from tiledclass.io.grid import Grid
 from tiledclass.io.labels.legend import MapClass, map_type
 from tiledclass.io.labels.map_tags import TrainingPixels, map_tags
 from tiledclass.io.stores.archive import recall, remember
 from tiledclass.io.stores.folder import OutputFolder
-from tiledclass.io.stores.geotiff import BandFormat, write_cog, write_qgis_style, write_sidecar
+from tiledclass.io.stores.geotiff import BandFormat, write_cog, write_sidecar, write_xml
+from tiledclass.io.stores.styles import CONFIDENCE, UNLIKENESS, class_style, ramp_style
 from tiledclass.io.stores.tile_arrays import TileArrays
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.maps.smoothing import CERTAIN, INVALID
 from tiledclass.model import Model, applicability_key
 from tiledclass.plan.job import Job, TiledScene
-from tiledclass.plan.plan import OBJECT_FILES
+from tiledclass.plan.plan import EXTRA_FILES, OBJECT_FILES
+from tiledclass.report.text import AREA_COLUMNS, area_rows, csv_text
 from tiledclass.stages.survey import preview_stride
 from tiledclass.tiling.tiles import Box, Tiling
 from tiledclass.transfer.applicability import NO_DATA, THRESHOLD
@@ -67,6 +71,9 @@ class ClassMap:
     store: TileStore  # each pixel's index in the legend, and its confidence
     training: TrainingPixels | None  # if the model learnt from this scene
     unlikeness: Unlikeness | None  # older models cannot tell it
+    scores: tuple[TileStore, int] | None = field(default=None, kw_only=True)  # of each class, and their spacing
+    more: Mapping[str, Writer] = field(default_factory=dict, kw_only=True)  # the outputs that were asked for
+    key: str = field(default="", kw_only=True)  # of what those depend on besides
 
     @property
     def tags(self) -> dict[str, str]:
@@ -77,6 +84,15 @@ class ClassMap:
 
     def objects(self, box: Box) -> np.ndarray:
         return np.zeros(box.shape, np.int32)
+
+    def sieved(self, job: Job, store: TileStore) -> Self:
+        return replace(self, store=store)
+
+    def styles(self) -> dict[str, Element]:
+        styles = {"classes.qml": class_style(self.legend), "confidence.qml": ramp_style(CONFIDENCE)}
+        if "probabilities.tif" in self.more:
+            styles["probabilities.qml"] = ramp_style([(0, "#ffffff", "0"), (1, self.legend[0].color, "1")])
+        return styles | ({"applicability.qml": ramp_style(UNLIKENESS)} if self.unlikeness else {})
 
     def writers(self, job: Job) -> dict[str, Writer]:
         grid, stride = self.tiled.scene.grid, preview_stride(self.tiled.scene)
@@ -103,21 +119,30 @@ class WrittenMap:
 
 
 def write(job: Job, classes: ClassMap) -> WrittenMap:
-    writers, folder = classes.writers(job), job.folder
+    writers, folder = classes.writers(job) | dict(classes.more), job.folder
     with job.stage("write"):
         for raster in classes.tiled.scene.rasters:
             raster.require_same_version()
         key = fingerprint(
-            classes.store.key, classes.legend, classes.tags, classes.unlikeness and classes.unlikeness.tiles.key
+            classes.store.key,
+            classes.legend,
+            classes.tags,
+            classes.key,
+            classes.unlikeness and classes.unlikeness.tiles.key,
         )
         found = job.engine.map(_write, (folder, key), list(writers.items()), job.label("write"))
         for name in (name for name in writers if name.endswith(".tif")):
             legend = classes.legend if name == "classes.tif" else []
             side = classes.unlikeness.side if classes.unlikeness and name == "applicability.tif" else 1
             write_sidecar(folder.stage(f"{name}.aux.xml"), classes.tiled.scene.grid.coarser(side), legend)
-        if folder.is_free("classes.qml"):
-            write_qgis_style(folder.stage("classes.qml"), classes.legend)
-    outdated = [name for name in ("applicability.tif", *OBJECT_FILES) if name not in writers]
+        for name, style in (styles := classes.styles()).items():
+            if folder.is_free(name):
+                write_xml(folder.stage(name), style)
+        rows = area_rows(classes.legend, found[0]["areas"].tolist(), classes.tiled.scene.grid.pixel_area())
+        write_file(folder.stage("areas.csv"), csv_text(AREA_COLUMNS, rows))
+    optional = ["applicability.tif", *OBJECT_FILES, *EXTRA_FILES.values(), "review.gpkg"]
+    optional += [name.replace(".tif", ".qml") for name in optional if name.endswith(".tif")]
+    outdated = [name for name in optional if name not in {*writers, *styles}]
     unlikeness = found[2]["preview"] if classes.unlikeness else None
     return WrittenMap(classes, found[0]["areas"], found[0]["preview"], found[1]["preview"], unlikeness, outdated)
 

@@ -48,7 +48,7 @@ class Engine:
     patience: float | None = None  # None where workers cannot go away
     expected: Requirements = field(default_factory=Requirements)
     stop: threading.Event = field(default_factory=threading.Event)
-    needed: Path | None = None  # without a client: a file that goes when nobody waits for the work any more
+    needed: Callable[[], bool] | None = None  # without a client: whether anybody still waits for the work
     _seconds: dict[str, float] = field(default_factory=dict)  # that an item took, by stage
     _sent: WeakKeyDictionary[Any, Any] = field(default_factory=WeakKeyDictionary)
 
@@ -116,8 +116,8 @@ class Engine:
 
     def _here(self, function: Any, shared: Opaque, items: Collection[Any]) -> Outcomes:
         for index, item in enumerate(items):
-            if self.needed and not self.needed.exists():
-                raise RunError("The run that wanted this work has ended.")
+            if self.needed and not self.needed():
+                raise ClusterLost("The run that wanted this work has ended.")
             yield index, perform(Opaque([item]), function, shared, self.expected).value[0][0]
 
     def _bundle_size(self, stage: str, left: int) -> int:

@@ -32,6 +32,12 @@ def _job_class(queue: JobQueue) -> Any:
             # Both reach the script through `_options`, quoted.
             super().__init__(*args, **options)
 
+        async def _submit_job(self, script: str) -> Any:
+            if queue.kind != "lsf":
+                return await super()._submit_job(script)
+            # dask-jobqueue would throw away what bsub says of a refusal.
+            return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
+
     return Job
 
 

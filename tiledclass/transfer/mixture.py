@@ -27,9 +27,8 @@ class Mixture(NamedTuple):
         apart = values[None] - self.means[:, None]
         distances = ((apart @ self.precisions) * apart).sum(axis=2)
         known = 0.5 * (np.linalg.slogdet(self.precisions)[1][:, None] - distances)
-        bands = values.shape[1]
-        stray = -bands * np.log(1.5) - (bands + 3) / 2 * np.log1p((values**2).sum(axis=1) / (3 * 1.5**2))
-        return np.vstack([known, stray])
+        # One density for all strays, so that nothing is gained by drawing them nearer.
+        return np.vstack([known, np.full(len(values), -1.5 * values.shape[1])])
 
 
 def _memberships(logs: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
@@ -62,6 +61,16 @@ def _shares(mixture: Mixture, members: np.ndarray) -> np.ndarray:
     return sizes / sizes.sum()
 
 
+def known_share(mixture: Mixture, known: np.ndarray, values: np.ndarray) -> float:
+    """Of the pixels that lie as near a colour as three quarters of the `known` ones do."""
+    theirs, ours = (mixture.log_densities(own)[:-1].max(axis=0) for own in (known, values))
+    return float(np.mean(ours >= np.percentile(theirs, 25)))
+
+
+def fit_with_own_shares(mixture: Mixture, values: np.ndarray) -> float:
+    return _memberships(mixture.log_densities(values), mixture.shares)[1]
+
+
 def fit_as_it_is(mixture: Mixture, values: np.ndarray) -> float:
     logs, shares = mixture.log_densities(values), mixture.shares
     for _ in range(15):
@@ -77,8 +86,10 @@ def best_shift(mixture: Mixture, values: np.ndarray, start: np.ndarray, zero: np
     pulls = np.tile((mixture.precisions @ mixture.means[..., None])[..., 0], 2)
     for _ in range(ROUNDS):
         members, fit = _memberships(mixture.log_densities(values * shift[0] + shift[1]), shares)
-        # The log of the gains keeps it from squeezing all values into one colour.
-        if (fit := fit + np.log(shift[0]).sum()) < last + 5e-4 or members.sum() < 10:
+        # The log of the gains keeps it from squeezing all values into one colour. Strays take no part.
+        if (
+            fit := fit + (taken := members.sum() / len(values)) * np.log(shift[0]).sum()
+        ) < last + 5e-4 or members.sum() < 10:
             break
         shares, last = _shares(mixture, members), fit
         moments = (both * members[..., None]).transpose(0, 2, 1) @ both / len(values)
@@ -93,6 +104,8 @@ def best_shift(mixture: Mixture, values: np.ndarray, start: np.ndarray, zero: np
         curvature, pull = curvature + black.T * weight @ black, pull + black.T @ (weight * zero)
         for _ in range(3):  # Newton steps
             inverse = np.append(1 / shift[0], np.zeros(bands))
-            step = np.linalg.solve(curvature + np.diag(inverse**2), pull + inverse - curvature @ shift.ravel())
+            step = np.linalg.solve(
+                curvature + np.diag(taken * inverse**2), pull + taken * inverse - curvature @ shift.ravel()
+            )
             shift += step.reshape(2, -1) * min(1, 0.5 / max((-step[:bands] / shift[0]).max(), 1e-9))
     return fit, shift

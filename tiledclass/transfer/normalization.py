@@ -7,7 +7,14 @@ from typing import Literal
 import numpy as np
 
 from tiledclass.spec import Spec
-from tiledclass.transfer.mixture import Mixture, best_shift, fit_as_it_is, learn_mixture
+from tiledclass.transfer.mixture import (
+    Mixture,
+    best_shift,
+    fit_as_it_is,
+    fit_with_own_shares,
+    known_share,
+    learn_mixture,
+)
 
 SPOTS = 4096  # pixels that a model keeps
 LEAST_OVERLAP = 150  # of those
@@ -15,6 +22,8 @@ LEAST_CORRELATION = 0.3  # below it, the pixels at one place are not the same gr
 LEAST_SHIFT = 0.15  # in standard deviations of a band
 # In log likelihood for each band. On the aerial sites of docs/accuracy.md, other cover stays under it.
 EVIDENCE = 0.5
+KNOWN = 0.25  # a scene with this share of known colours has not shifted, though the rest be clouds
+QUANTILES = [2, 16, 50, 84, 98]
 MOST_BANDS = 8  # that the mixture describes
 GAIN_SPREAD = 5  # no change of sensor settings or season sets the bands' gains further apart
 
@@ -22,7 +31,8 @@ Method = Literal["none", "calibration", "overlap", "distribution"]
 _DONE = {
     "calibration": "Its values were corrected for the sun's height and distance, from the two products' metadata.",
     "overlap": "Its values were matched to the model's scene, on the pixels that changed least where the two overlap.",
-    "distribution": "Its colours had shifted from those of the model's scene, so each band was scaled to match them.",
+    "distribution": "Its colours seem to have shifted from the model's, so each band was scaled to match "
+    "them. That is an estimate from the colours alone, so look at the map.",
 }
 
 
@@ -95,28 +105,41 @@ def _described(known: bytes, bands: int) -> tuple[Mixture, float]:
 
 
 def from_colors(known: np.ndarray, own: np.ndarray) -> np.ndarray | None:
-    """Likewise from any pixels of each; None unless the scene's colours are unknown, and a shift explains that."""
+    """Likewise from any pixels of each; None unless a shift explains the colours far better than other cover."""
     bands = np.unique(np.linspace(0, own.shape[1] - 1, MOST_BANDS).round().astype(int))
     centre, spread = known.mean(axis=0)[bands], known.std(axis=0)[bands]
     theirs, ours = ((values[:, bands] - centre) / spread for values in (known, own))
-    (mixture, usual), evidence = _described(theirs.tobytes(), len(bands)), EVIDENCE * len(bands)
-    if (before := fit_as_it_is(mixture, ours)) > usual - evidence:
+    bright = [np.percentile(values[:, bands], 70, axis=0) for values in (known, own)]
+    gains = bright[0] / bright[1] if np.min(bright) > 0 else np.ones(len(bands))
+    shift = _explaining(theirs, ours, -centre / spread, gains)
+    if shift is None or shift[0].max() > GAIN_SPREAD * shift[0].min():
         return None
-    starts = [_by_quantiles(theirs, ours, [2, 98])]
-    bright = [np.percentile(values[:, bands], 90, axis=0) for values in (known, own)]
-    if np.min(bright) > 0:  # or gains alone
-        starts.append(np.array([bright[0] / bright[1], (bright[0] / bright[1] - 1) * centre / spread]))
-    fit, shift = max((best_shift(mixture, ours, start, -centre / spread) for start in starts), key=lambda own: own[0])
-    after = fit - np.log(shift[0]).sum()
-    if (
-        min(fit, after) < before + evidence
-        or after < usual - 2 * evidence
-        or shift[0].max() > GAIN_SPREAD * shift[0].min()
-    ):
-        return None
+    moved = ours * shift[0] + shift[1]
     found = np.array([shift[0], centre + shift[1] * spread - shift[0] * centre])
     if len(bands) == own.shape[1]:
         return found
     # The other bands follow from the known pixel that each is now most like.
-    moved = ours * shift[0] + shift[1]
     return _by_moments(known[np.argmin((theirs**2).sum(axis=1) - 2 * moved @ theirs.T, axis=1)], own)
+
+
+def _explaining(theirs: np.ndarray, ours: np.ndarray, zero: np.ndarray, gains: np.ndarray) -> np.ndarray | None:
+    """The shift of standardised values, if there is evidence of one. `gains` are a guess that assumes no haze."""
+    (mixture, usual), evidence = _described(theirs.tobytes(), len(zero)), EVIDENCE * len(zero)
+    before, shift = fit_as_it_is(mixture, ours), _by_quantiles(theirs, ours, QUANTILES)
+    # Haze can squeeze all the colours into a few known ones. Undoing it then brings back the model's very shares.
+    alike = fit_with_own_shares(mixture, ours * shift[0] + shift[1])
+    apart = np.percentile(ours, QUANTILES, axis=0) * shift[0] + shift[1] - np.percentile(theirs, QUANTILES, axis=0)
+    if (
+        np.abs(apart).max() < 0.35
+        and alike > usual - 0.2 * evidence
+        and alike + np.log(shift[0]).sum() > before + 0.3 * evidence
+    ):
+        return shift
+    if known_share(mixture, theirs, ours) >= KNOWN:
+        return None
+    dim = ours[ours.sum(axis=1) <= np.percentile(ours.sum(axis=1), 70)]  # the brightest may be clouds
+    starts = [_by_quantiles(theirs, own, [2, 98]) for own in (ours, dim)] + [np.array([gains, (1 - gains) * zero])]
+    fit, shift = max((best_shift(mixture, ours, start, zero) for start in starts), key=lambda own: own[0])
+    return (
+        shift if fit > before + evidence and known_share(mixture, theirs, ours * shift[0] + shift[1]) > KNOWN else None
+    )

@@ -2,15 +2,16 @@
 
 import colorsys
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated
 
 from pydantic import Field
 
-from tiledclass.errors import InputError, listing, warn
+from tiledclass.errors import listing, warn
 from tiledclass.io.labels.class_values import Value, clean, identity
 from tiledclass.io.settings import ClassStyle
-from tiledclass.spec import Spec
+from tiledclass.spec import Spec, as_list
 
 _USUAL = {
     "water|river|lake|sea$": "#3b7dd8",
@@ -32,7 +33,12 @@ class MapClass(Spec):
     name: str
     color: Annotated[str, Field(pattern=r"^#[0-9a-f]{6}$")]
     value: int | str  # in the labels
-    label_code: int | None = None  # the number that the labels give it, where the map has another
+    merged: list[int | str] | None = None  # further values in the labels that are this class
+    label_codes: list[int] | None = None  # the numbers that the labels give it, where the map has another
+
+    @property
+    def values(self) -> list[Value]:
+        return [self.value, *(self.merged or ())]
 
     @property
     def rgb(self) -> tuple[int, ...]:
@@ -52,26 +58,29 @@ def build_legend(
     if unused := [key for key in styles if identity(key) not in distinct]:
         warn(f"classes lists {listing(unused)}, which the labels lack. They have: {listing(distinct.values())}.")
     given = {identity(value): code for value, code in (pinned or {}).items()}
-    by_code: dict[int, Value] = {}
+    given |= {key: style.code for key, style in styled.items() if style.code is not None}
+    by_code: dict[int, list[Value]] = {}
     for key, value in distinct.items():
-        if isinstance(code := given.get(key, value), int) and by_code.setdefault(code, value) != value:
-            raise InputError(
-                f"The classes {by_code[code]} and {value} both have the code {code}. "
-                "Give each its own, or make them one class by naming that field in labels.field."
-            )
+        if isinstance(code := given.get(key, value), int):
+            by_code.setdefault(code, []).append(value)
     texts = sorted(
-        (value for value in distinct.values() if value not in by_code.values()), key=lambda v: str(v).casefold()
+        (v for key, v in distinct.items() if not isinstance(given.get(key, v), int)), key=lambda v: str(v).casefold()
     )
-    by_code |= dict(zip([code for code in range(1, len(distinct) + 1) if code not in by_code], texts, strict=False))
+    free = [code for code in range(1, len(distinct) + 1) if code not in by_code]
+    by_code |= {code: [text] for code, text in zip(free, texts, strict=False)}
     taken = {*colors.values(), *(style.color for style in styles.values())}
     legend = []
-    for code, value in sorted(by_code.items()):
-        style = styled.get(identity(value), ClassStyle())
-        name = style.name or names.get(value) or str(value)
+    for code, own in sorted(by_code.items()):
+        value, *merged = own = sorted(own, key=lambda v: (v != code, str(v).casefold()))
+        chosen = [styled.get(identity(v), ClassStyle()) for v in own]
+        name = next((style.name for style in chosen if style.name), " + ".join(names.get(v) or str(v) for v in own))
         name = name if name.isprintable() else str(clean(name))
-        color = style.color or colors.get(value) or _free_color(name, taken)
+        color = next((style.color for style in chosen if style.color), colors.get(value)) or _free_color(name, taken)
         taken.add(color)
-        legend.append(MapClass(code=code, name=name, color=color, value=value))
+        legend.append(MapClass(code=code, name=name, color=color, value=value, merged=merged or None))
+    for name, count in Counter(entry.name for entry in legend).items():
+        if count > 1:
+            warn(f"{count} classes are named {name}, and are kept apart. To merge them, give them one code in classes.")
     return legend
 
 
@@ -85,22 +94,25 @@ def _free_color(name: str, taken: set[str | None]) -> str:
     return "#{:02x}{:02x}{:02x}".format(*(int(255 * part) for part in rgb))
 
 
-def find_class(legend: Sequence[MapClass], wanted: Value, by: Sequence[str] = ("value", "name", "code")) -> int | None:
+def find_class(legend: Sequence[MapClass], wanted: Value, by: Sequence[str] = ("values", "name", "code")) -> int | None:
     """The index of a class, by its value in the labels, else its name, else its code."""
     key = identity(wanted)
     for attribute in by:
         for index, entry in enumerate(legend):
-            if identity(getattr(entry, attribute)) == key:
+            if key in map(identity, as_list(getattr(entry, attribute))):
                 return index
     return None
 
 
 def with_label_codes(legend: Sequence[MapClass], codes: Mapping[Value, int]) -> list[MapClass]:
     """Remember how the labels number their classes, if the map does it otherwise."""
-    own = [{identity(value): code for value, code in codes.items()}.get(identity(entry.value)) for entry in legend]
-    if all(code in (None, entry.code) for code, entry in zip(own, legend, strict=True)):
+    known = {identity(value): code for value, code in codes.items()}
+    own = [sorted({known[key] for key in map(identity, entry.values) if key in known}) for entry in legend]
+    if all(numbers in ([], [entry.code]) for numbers, entry in zip(own, legend, strict=True)):
         return list(legend)
-    return [entry.model_copy(update={"label_code": code}) for code, entry in zip(own, legend, strict=True)]
+    return [
+        entry.model_copy(update={"label_codes": numbers or None}) for numbers, entry in zip(own, legend, strict=True)
+    ]
 
 
 def find_classes(
@@ -108,9 +120,14 @@ def find_classes(
 ) -> tuple[list[int | None], bool]:
     """The index of each class of a reference, and whether it was found by the training labels' own numbers."""
     usual = [find_class(legend, value) for value in values]
-    by_name = [find_class(legend, names[value], ("value", "name")) if value in names else None for value in values]
-    by_number = [find_class(legend, value, ["label_code"]) for value in values]
-    by_value = any(find_class(legend, value, ["value"]) is not None for value in values)
+    readings = [[find_class(legend, value, [by]) for value in values] for by in ("values", "name", "code")]
+    if whole := [own for own in readings if None not in own]:  # one reading for all of them, where there is one
+        usual = whole[0]
+        if None not in readings[2] and usual != readings[2]:
+            warn("The reference's numbers are read as the labels' values, but could be the map's codes. Use names.")
+    by_name = [find_class(legend, names[value], ("values", "name")) if value in names else None for value in values]
+    by_number = [find_class(legend, value, ["label_codes"]) for value in values]
+    by_value = any(find_class(legend, value, ["values"]) is not None for value in values)
     if by_name.count(None) < (1 if by_value else len(values)):
         return by_name, False
     if not by_value and by_number.count(None) <= min(usual.count(None), len(values) - 1):

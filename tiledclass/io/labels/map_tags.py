@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from tiledclass.io.grid import Grid
 from tiledclass.io.labels.legend import MapClass
-from tiledclass.spec import Spec
+from tiledclass.spec import Spec, as_list
 
 NAMES_TAG, VALUES_TAG, CODES_TAG, TRAINING_TAG = TAGS = (
     "CLASS_NAMES",
@@ -28,9 +28,9 @@ class TrainingPixels(Spec):
 
 def map_tags(legend: Sequence[MapClass], training: TrainingPixels | None) -> dict[str, str]:
     tags = {NAMES_TAG: json.dumps({entry.code: entry.name for entry in legend}, ensure_ascii=False)}
-    if values := {entry.code: entry.value for entry in legend if entry.value != entry.code}:
+    if values := {e.code: e.values if e.merged else e.value for e in legend if e.values != [e.code]}:
         tags[VALUES_TAG] = json.dumps(values, ensure_ascii=False)
-    if codes := {entry.code: entry.label_code for entry in legend if entry.label_code is not None}:
+    if codes := {entry.code: entry.label_codes for entry in legend if entry.label_codes}:
         tags[CODES_TAG] = json.dumps(codes)
     return tags | ({TRAINING_TAG: training.model_dump_json()} if training else {})
 
@@ -40,6 +40,24 @@ def by_code(tags: Mapping[str, str], tag: str) -> dict[str, str]:
         return {str(code): str(text) for code, text in json.loads(tags.get(tag, "{}")).items()}
     except (ValueError, AttributeError):
         return {}
+
+
+def as_labelled(legend: Sequence[MapClass], tags: Mapping[str, str]) -> list[MapClass]:
+    """A map's classes, with what its training labels called them."""
+    try:
+        values, codes = (dict(json.loads(tags.get(tag, "{}"))) for tag in (VALUES_TAG, CODES_TAG))
+        found = []
+        for entry in legend:
+            value, *merged = as_list(values.get(str(entry.code), entry.value))
+            found.append(
+                MapClass.model_validate(
+                    entry.plain()
+                    | {"value": value, "merged": merged or None, "label_codes": codes.get(str(entry.code))}
+                )
+            )
+    except (ValueError, TypeError):
+        return list(legend)
+    return found
 
 
 def training_pixels(tags: Mapping[str, str], grid: Grid) -> TrainingPixels | None:

@@ -23,8 +23,13 @@ from tiledclass.io.labels.vector_labels import common_field, require_on_scene, v
 from tiledclass.io.settings import LabelSource
 
 
-def open_labels(settings: LabelSource, grid: Grid, key: str = "labels", usual_field: str | None = None) -> Labels:
-    """`key` names the recipe's block in messages. `usual_field` is taken if a file has it."""
+def open_labels(
+    settings: LabelSource, grid: Grid, key: str = "labels", usual_field: str | None = None, may_miss: bool = False
+) -> Labels:
+    """`key` names the recipe's block in messages. `usual_field` is taken if a file has it.
+
+    Labels that all lie off the grid are refused, unless they `may_miss` it.
+    """
     paths = list(
         dict.fromkeys(str(require(own, f"{key} file")) for path in settings.path or () for own in expand(path))
     )
@@ -51,7 +56,7 @@ def open_labels(settings: LabelSource, grid: Grid, key: str = "labels", usual_fi
     ):
         raise InputError(f"The files {listing(paths)} give one class different codes. Mend them, or drop labels.codes.")
     labels = each[0] if len(each) == 1 else _joined(each, grid, key)
-    if vectors:
+    if vectors and not may_miss:
         require_on_scene(labels, next(iter(vectors.values()))[0], grid, key)
     if settings.area:
         labels = _within(labels, settings.area, grid, key)

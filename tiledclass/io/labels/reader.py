@@ -1,6 +1,6 @@
 """Labels of any form, read as class indices on the scene's grid."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,8 @@ class Labels:
     flaws: dict[str, int] = field(default_factory=dict)  # features dropped or repaired, by cause
     background: int | None = None
     area: Area | None = None
+    but: tuple[Area | None, Box] | None = None  # where they do not hold: an area within a box, in that box's pixels
+    sample_of: str | None = None  # the class areas of the map that they are a stratified sample of, or "" if unknown
 
     @property
     def path(self) -> str:
@@ -54,7 +56,7 @@ class Labels:
         return [own.layer.raster for own, _ in self.rasters] + (self.area.rasters if self.area else [])
 
     def plain(self) -> list[object]:
-        return [self.shapes, self.rasters, self.background, self.flaws, self.area and self.area.source]
+        return [self.shapes, self.rasters, self.background, self.flaws, self.area and self.area.source, bool(self.but)]
 
     def touches(self, box: Box) -> bool:
         near = self.background is not None or self.rasters or (self.shapes and len(self.shapes.near(box)))
@@ -75,7 +77,17 @@ class Labels:
         if self.area:
             index[outside := ~self.area.read(box)] = UNLABELLED
             part[outside] = -1
+        if self.but and (inside := box & self.but[1]).size:
+            area, window = self.but
+            taken = area.read(inside.moved(-window.top, -window.left)) if area else np.ones(inside.shape, bool)
+            index[inside.within(box)][taken], part[inside.within(box)][taken] = UNLABELLED, -1
         return index, part
+
+    def merged(self, first: np.ndarray) -> "Labels":
+        """With each class read as the `first` of those that it is merged with, so that they may overlap."""
+        shapes = self.shapes and replace(self.shapes, labels=first[self.shapes.labels])
+        rasters = [(raster, first[classes]) for raster, classes in self.rasters]
+        return replace(self, shapes=shapes, rasters=rasters)
 
     def areas(self, parts: np.ndarray) -> np.ndarray:
         """The parts that are polygons or lines; -1 for points and for raster pixels."""

@@ -87,6 +87,10 @@ def _class_column(
         if chosen and len(fields) > 1 and not (names_a_class(chosen) or names_the_truth(chosen)):
             other = f"set {key}.field to {chosen.removesuffix(STEM)}" if STEM in chosen else f"set {key}.field"
             warn(f"The classes of {path} are taken from its field '{chosen}'. If that is wrong, {other}.")
+    if chosen is None and layers[0].sample_of is not None:
+        raise InputError(
+            f"No point of {path} has its class yet. Fill in the field 'class' from the image or the ground."
+        )
     if chosen is None:
         if not alone and settings.background is None:
             warn(f"No field of {path} looks like a class, so all of it is taken as the class {Path(path).stem}.")
@@ -166,6 +170,7 @@ def vector_labels(
         code_field=code_field,
         fields=[name for name in _fields(layers) if STEM not in name],
         flaws=dict(+flaws),
+        sample_of=layers[0].sample_of,
     )
 
 

@@ -44,10 +44,11 @@ def gdal_writing(path: Path, errors: tuple[type[BaseException], ...]) -> Iterato
 class BandFormat(NamedTuple):
     name: str
     dtype: str
-    nodata: int
+    nodata: float
     unit: str = ""
     legend: Sequence[MapClass] = ()
     tags: Mapping[str, str] | None = None
+    names: Sequence[str] = ()  # of several bands, in place of `name`
 
 
 def write_cog(path: Path, grid: Grid, read: Callable[[Box], np.ndarray], band: BandFormat, tile: int) -> None:
@@ -55,25 +56,26 @@ def write_cog(path: Path, grid: Grid, read: Callable[[Box], np.ndarray], band: B
     overviews = "mode" if band.legend else "nearest"  # the default, cubic, would invent classes
     blocks = grid.tiling(BLOCK * min(-(-tile // BLOCK), 8))
     layout: dict[str, object] = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "BIGTIFF": "IF_SAFER"}
+    layout |= {"photometric": "minisblack", "compress": "zstd", "zstd_level": 1} if band.names else {}
     layout |= {"dtype": band.dtype, "nodata": band.nodata}
     with environment(), replacing(path) as aside:
         staged = aside.with_suffix(".staged")
         try:
             with gdal_writing(path, (*ERRORS, RunError, SystemError)):
                 written = 0
-                with rasterio.open(staged, "w", "GTiff", count=1, **grid.profile(), **layout) as out:
+                with rasterio.open(staged, "w", "GTiff", count=len(band.names) or 1, **grid.profile(), **layout) as out:
                     _describe(out, band)
                     for block in blocks:
                         values = np.ascontiguousarray(read(block), band.dtype)
                         written = zlib.crc32(values.data, written)
-                        out.write(values, 1, window=block.window)
+                        out.write(values.reshape(-1, *block.shape), window=block.window)
                 options = {"compress": "deflate", "level": 1, "BIGTIFF": "IF_SAFER", "overview_resampling": overviews}
                 rasterio.shutil.copy(staged, aside, driver="COG", **options)
                 # GDAL only logs some failed writes, so the file must prove itself.
                 with rasterio.open(aside) as copy:
                     found = 0
                     for block in blocks:
-                        found = zlib.crc32(copy.read(1, window=block.window).data, found)
+                        found = zlib.crc32(copy.read(window=block.window).data, found)
                 if found != written:
                     raise RunError("it does not read back as it was written")
         finally:
@@ -82,7 +84,7 @@ def write_cog(path: Path, grid: Grid, read: Callable[[Box], np.ndarray], band: B
 
 
 def _describe(dataset: Any, band: BandFormat) -> None:
-    dataset.set_band_description(1, band.name)
+    dataset.descriptions = band.names or [band.name]
     if band.unit:
         dataset.set_band_unit(1, band.unit)
     dataset.update_tags(**band.tags or {})
@@ -97,7 +99,7 @@ def write_sidecar(path: Path, grid: Grid, legend: Sequence[MapClass]) -> None:
     if legend:
         _add_classes(root, legend)
     if len(root):
-        _write_xml(path, root)
+        write_xml(path, root)
 
 
 def _add_classes(root: Element, legend: Sequence[MapClass]) -> None:
@@ -149,21 +151,13 @@ def write_mosaic(path: Path, maps: Sequence[tuple[str, Grid]], legend: Sequence[
     root.attrib = dict(
         zip(("rasterXSize", "rasterYSize"), map(str, np.ceil(np.max(ends, axis=0)).astype(int)), strict=True)
     )
-    _write_xml(path, root)
+    write_xml(path, root)
 
 
-def write_qgis_style(path: Path, legend: Sequence[MapClass]) -> None:
-    """QGIS loads it with the raster, and then lists the classes alone and not the whole palette."""
-    root = Element("qgis", version="3.22.0", styleCategories="Symbology")
-    renderer = SubElement(
-        SubElement(root, "pipe"), "rasterrenderer", type="paletted", band="1", opacity="1", alphaBand="-1"
-    )
-    palette = SubElement(renderer, "colorPalette")
-    for entry in legend:
-        SubElement(palette, "paletteEntry", value=str(entry.code), color=entry.color, label=entry.name, alpha="255")
-    _write_xml(path, root)
+def write_xml(path: Path, root: Element) -> None:
+    write_file(path, xml_text(root))
 
 
-def _write_xml(path: Path, root: Element) -> None:
+def xml_text(root: Element) -> str:
     indent(root)
-    write_file(path, tostring(root, encoding="unicode") + "\n")
+    return tostring(root, encoding="unicode") + "\n"

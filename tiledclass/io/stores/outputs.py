@@ -27,7 +27,9 @@ WORK = ".tiledclass"
 CUBE = "features.zarr"
 # What GIS programs and SQLite write beside a file. It describes that file, and would misdescribe its successor.
 _COMPANIONS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux", ".vat.dbf", "-wal", "-shm", "-journal")
-_STYLES = {"classes.qml": None, "classes.tif.aux.xml": "classes.tif"}  # and the file whose change outdates each
+# And the file whose change outdates each.
+_STYLES: dict[str, str | None] = {"classes.tif.aux.xml": "classes.tif"}
+_STYLES |= {f"{name}.qml": None for name in ("classes", "confidence", "applicability", "probabilities", "segments")}
 
 
 def remove(path: Path) -> None:

@@ -80,7 +80,7 @@ class TileStore:
         write_file(self._records / "plan", json.dumps(plan), durable=False)
         for name, content in files.items():
             found = (self.path / name).read_bytes() if (self.path / name).is_file() else None
-            if found != content:
+            if found != content and not (found and name.endswith(".vrt")):  # QGIS adds its statistics to that
                 if self.kept and found is not None and crc32(found) != known.get(name):
                     keep_aside(self.path / name, self.kept / name)
                 write_file(self.path / name, content, durable=False)
@@ -170,6 +170,8 @@ def changed_files(path: Path) -> list[Path]:
         if file.parent == chunks and re.fullmatch(r"\d+\.\d+\.\d+", file.name):
             return _is_changed_chunk(file)
         name = file.relative_to(path).as_posix()
+        if name == f"{path.stem}.vrt":
+            return False
         if known is None:  # release 1.0 kept no checksums of its metadata
             return not re.fullmatch(r"((features?|spatial_ref|x|y)/)?(\.z[a-z]+|0)", name)
         return bool(known.get(name) != crc32(file.read_bytes()))

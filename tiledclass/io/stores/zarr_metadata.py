@@ -53,13 +53,11 @@ def metadata_files(variable: str, grid: Grid, names: Sequence[str], **layout: An
         _add(group, "x", c + a * (np.arange(grid.width) + 0.5), ["x"], axis="X")
     zarr.consolidate_metadata(group.store, zarr_format=2)
     made = {name: content.to_bytes() for name, content in files.items()}
-    if b or d or (grid.located and not grid.affine):
-        made[f"{variable}.vrt"] = _vrt(variable, grid, names)
-    return made
+    return made | {f"{variable}.vrt": _vrt(variable, grid, names)}
 
 
 def _vrt(variable: str, grid: Grid, names: Sequence[str]) -> bytes:
-    """GDAL's Zarr driver places an array by its axes alone, so other grids need this file."""
+    """GDAL's Zarr driver alone shows the features as nameless layers, and places them only by plain axes."""
     root = Element("VRTDataset", rasterXSize=str(grid.width), rasterYSize=str(grid.height))
     root.extend(georeferencing(grid))
     for index, name in enumerate(names):

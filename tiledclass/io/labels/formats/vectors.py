@@ -14,7 +14,7 @@ from tiledclass.errors import InputError, suggest, warn
 from tiledclass.io.gdal import cause
 from tiledclass.io.labels.formats.rois import is_envi_roi, read_envi_roi, with_macroclasses
 from tiledclass.io.labels.formats.tables import NoCoordinates, points_from_rows, read_csv
-from tiledclass.io.labels.formats.vector_layer import VectorLayer
+from tiledclass.io.labels.formats.vector_layer import SAMPLE_FIELD, SAMPLE_TAG, VectorLayer
 
 TABLES = (".csv", ".tsv", ".txt")
 _SIDECARS = {".shp": (".dbf", ".prj", ".cpg"), ".tab": (".dat", ".map", ".id"), ".mif": (".mid",)}
@@ -140,6 +140,7 @@ def read_attributes(path: str) -> dict[str, Any]:
 def _read_layer(path: str, name: str | int, encoding: str | None) -> VectorLayer:
     import pyproj
     import shapely
+    from pyogrio import read_info
     from pyogrio.raw import read
 
     options = {"layer": name, "force_2d": True, "datetime_as_string": True}
@@ -156,8 +157,13 @@ def _read_layer(path: str, name: str | int, encoding: str | None) -> VectorLayer
         fields = {key: [_unmangled(v) if isinstance(v, str) else v for v in values] for key, values in fields.items()}
     if path.lower().endswith((".kml", ".kmz")) and "Name" in fields:
         fields["Name"] = [None if _UNTITLED.search(name or "") else name for name in fields["Name"]]
+    mark = None
+    if fields.pop(SAMPLE_FIELD, None):  # the field outlasts an export, though the tag may not
+        mark = (read_info(_gdal_path(path), name)["layer_metadata"] or {}).get(SAMPLE_TAG, "")
     geometries = np.empty(0, object) if wkb is None else shapely.from_wkb(wkb, on_invalid="ignore")
-    return VectorLayer(str(name), geometries, fields, pyproj.CRS(meta["crs"]).to_wkt() if meta["crs"] else None)
+    return VectorLayer(
+        str(name), geometries, fields, pyproj.CRS(meta["crs"]).to_wkt() if meta["crs"] else None, sample_of=mark
+    )
 
 
 def _unmangled(text: str) -> str:

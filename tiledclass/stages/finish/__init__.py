@@ -1,0 +1,1 @@
+"""From the classified scene to what is handed over."""
