@@ -123,20 +123,21 @@ def full(options, folder):
 
 
 def default(options, folder):
-    """With no options, in turn with the `--earlier` release if one is given."""
-    versions = {"this": COMMAND} | ({"earlier": [options.earlier]} if options.earlier else {})
+    """With no options and with pretrained features, in turn with the `--earlier` release if one is given."""
+    versions = {"this": (COMMAND, []), "pretrained": (COMMAND, ["features=[default, pretrained]"])}
+    versions |= {"earlier": ([options.earlier], [])} if options.earlier else {}
     small = (options.small_scene, options.small_labels)
     large = [_mirrored(path, FULL_SIDE, folder / f"{n}.tif") for n, path in enumerate(small)]
     header("work", "release", "seconds", "memory", "cube", "seconds by stage")
     results = {name: [] for name in versions}
     for _ in range(options.repeats + 1):  # the first compiles
-        for name, command in versions.items():
-            results[name].append(run(folder, *small, command=command))
+        for name, (command, settings) in versions.items():
+            results[name].append(run(folder, *small, settings, command=command))
     for name, own in results.items():
         elapsed, peak, metrics = _median(own[1:])
         row("run, small scene", name, f"{elapsed:.1f}", _megabytes(peak), "", _stages(metrics))
-    for name, command in versions.items():
-        elapsed, peak, metrics = run(folder, *large, command=command)
+    for name, (command, settings) in versions.items():
+        elapsed, peak, metrics = run(folder, *large, settings, command=command)
         cube = sum(file.stat().st_size for file in (folder / "out/features.zarr").rglob("*"))
         row("run, 121 Mpx", name, f"{elapsed:.0f}", _megabytes(peak), f"{cube / 1e9:.1f} GB", _stages(metrics))
         shutil.rmtree(folder / "out/features.zarr")

@@ -1,5 +1,7 @@
 """The default recipe on every labelled scene, and what each of its parts adds."""
 
+from itertools import groupby
+
 import numpy as np
 import pyogrio.raw
 import rasterio
@@ -11,8 +13,9 @@ import tiledclass
 
 from common import DATA, ROOT, SAMPLE, header, read_raster, row
 
-PARTS = {
-    "the default": {},
+PRETRAINED = {"features": ["default", "pretrained"]}
+RECIPES = {"the default": {}, "with pretrained": PRETRAINED}
+PARTS = RECIPES | {
     "without context": {"classifier": {"context": False}},
     "without mixing": {"classifier": {"mixing": False}},
     "without smoothing": {"smoothing": "none"},
@@ -36,9 +39,21 @@ def parts(options, folder):
         row(title, *(_score(_tested(name, "train", folder, **keys)) for name in ("zurich", "dubai")))
 
 
+def pretrained_objects(options, folder):
+    header("mean shift objects", "zurich", "dubai")
+    for title, keys in RECIPES.items():
+        row(
+            title,
+            *(
+                _score(_tested(name, "train", folder, segmentation="mean_shift", **keys))
+                for name in ("zurich", "dubai")
+            ),
+        )
+
+
 def few(options, folder):
     header("twelve squares a class", "zurich", "dubai")
-    for title, keys in {"the default": {}, "without few_labels": {"classifier": {"few_labels": False}}}.items():
+    for title, keys in (RECIPES | {"without few_labels": {"classifier": {"few_labels": False}}}).items():
         found = [[_tested(name, f"few{i}", folder, **keys) for i in range(3)] for name in ("zurich", "dubai")]
         row(title, *(f"{np.mean([one['overall_accuracy'] for one in own]):.1%}" for own in found))
 
@@ -58,10 +73,10 @@ def coarse(options, folder):
     chiapas = {"path": DATA / "chiapas/LE70220491999322EDC01_stack.gtif", "bands": list(range(1, 8))}
     scenes = [(chiapas, DATA / "chiapas/training_data.shp"), (SAMPLE / "scene.tif", SAMPLE / "labels.geojson")]
     header("hold-out", "chiapas", "the demo")
-    for title, features in {"the default": None, "the plain spectra": ["spectral"]}.items():
+    for title, recipe in (RECIPES | {"the plain spectra": {"features": ["spectral"]}}).items():
         cells = []
         for scene, labels in scenes:
-            keys = {"scene": scene, "labels": labels, "features": features, "output": folder, "until": "train"}
+            keys = {"scene": scene, "labels": labels, "output": folder, "until": "train"} | recipe
             found = [tiledclass.run(**keys, seed=seed) for seed in range(3)]
             cells.append(
                 _score({key: np.mean([one[key] for one in found]) for key in ("overall_accuracy", "macro_f1")})
@@ -70,17 +85,30 @@ def coarse(options, folder):
 
 
 def naip(options, folder):
+    """For unseen sites, a model learns from all the labels of sites 0 and 1, and maps sites 3 to 23."""
+
     def scene_of(labels):
         return labels.with_name(labels.name.split("-")[0] + ".tif")
 
-    sites = [{"scene": scene_of(path), "labels": path} for path in sorted(DATA.glob("naip/*-train.tif"))]
-    model, confusion = tiledclass.train(**sites[0], training=sites[1:]), np.zeros((7, 7))
-    for path in sorted(DATA.glob("naip/*-test.tif")):
-        np.add.at(confusion, (read_raster(path)[0], tiledclass.predict(model, scene_of(path)).values), 1)
-    confusion = confusion[1:, 1:]
-    overlap = confusion.diagonal() / (confusion.sum(axis=0) + confusion.sum(axis=1) - confusion.diagonal())
-    header("naip test chips", "accuracy", "mean IoU")
-    row("the default", f"{confusion.trace() / confusion.sum():.1%}", f"{overlap.mean():.3f}")
+    def scored(sites, tests, recipe):
+        model, confusion = tiledclass.train(**sites[0], training=sites[1:], **recipe), np.zeros((7, 7))
+        for scene, own in groupby(sorted(tests), scene_of):
+            np.add.at(
+                confusion, (sum(read_raster(path)[0] for path in own), tiledclass.predict(model, scene).values), 1
+            )
+        confusion = confusion[1:, 1:]
+        overlap = confusion.diagonal() / (confusion.sum(axis=0) + confusion.sum(axis=1) - confusion.diagonal())
+        return f"{confusion.trace() / confusion.sum():.1%} ({overlap.mean():.3f})"
+
+    every = [{"scene": scene_of(path), "labels": path} for path in sorted(DATA.glob("naip/*-train.tif"))]
+    two = [
+        {"scene": DATA / f"naip/site0{n}.tif", "labels": {"path": sorted(DATA.glob(f"naip/site0{n}-*"))}}
+        for n in (0, 1)
+    ]
+    unseen = [path for path in DATA.glob("naip/*-*.tif") if path.name >= "site03"]
+    header("naip, with mean IoU", "test chips", "unseen sites")
+    for title, recipe in RECIPES.items():
+        row(title, scored(every, DATA.glob("naip/*-test.tif"), recipe), scored(two, unseen, recipe))
 
 
 def buildings(options, folder):
@@ -100,7 +128,7 @@ def buildings(options, folder):
         east = burnt("east") > 0
         footprints = burnt("footprints") * east
     header("massachusetts, west to east", "F1 of whole buildings", "IoU of pixels", "footprints found")
-    for recipe in (None, ROOT / "recipes/buildings.yaml", ROOT / "recipes/zernike-shapes.yaml"):
+    for recipe in (None, *(ROOT / f"recipes/{name}.yaml" for name in ("pretrained", "buildings", "zernike-shapes"))):
         keys = {"scene": {"path": own / "scene.tif", "mask": own / "west.gpkg"}, "validation": {"split": "none"}}
         keys["labels"] = {"path": own / "footprints.gpkg", "background": "other"}
         tiledclass.run(recipe, **keys, output=folder, until="train")

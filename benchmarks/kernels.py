@@ -2,6 +2,7 @@
 
 import statistics
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 from scipy import ndimage
@@ -11,6 +12,9 @@ from threadpoolctl import threadpool_limits
 import tiledclass
 from tiledclass.features.haralick.feature import Haralick
 from tiledclass.features.hybrid_median import HybridMedian
+from tiledclass.features.pretrained.feature import Pretrained
+from tiledclass.features.pretrained.weights import load_network
+from tiledclass.tiling.tiles import Box
 
 import peers
 from common import draw, header, read_raster, row, seconds, write_raster
@@ -145,3 +149,29 @@ def prediction(options, folder):
         f"\nDistances alone, with every decision: {rate / 1e9:.0f} GFLOP/s, "
         f"{rate / peak:.0%} of SGEMM's {peak / 1e9:.0f}."
     )
+
+
+def network(options, folder):
+    """Against timm's own model on PyTorch, in the cells that no edge of the picture reaches."""
+    if not find_spec("timm"):
+        print("\nThe network's peer is missing: pip install timm")
+        return
+    import timm
+    import torch
+
+    torch.set_num_threads(1)
+    feature, values = Pretrained(), read_raster(options.scene)[:3, :1024, :1024].astype("float32")
+    picture, box = feature.picture(values, feature.calibrate(values.reshape(3, -1))), Box(0, 0, *values.shape[1:])
+    ours = load_network(feature.weights)
+    theirs = timm.create_model(f"hf-hub:{feature.weights}", pretrained=True, features_only=True, out_indices=(1, 2, 3))
+    batch = torch.from_numpy(picture).permute(2, 0, 1)[None]
+    with torch.inference_mode():
+        pairs = list(zip(ours.stages(picture, box), theirs.eval()(batch), strict=True))
+        times = [
+            seconds(own, options.repeats) for own in (lambda: list(ours.stages(picture, box)), lambda: theirs(batch))
+        ]
+    gap = max(np.abs(own.values - peer[0].permute(1, 2, 0).numpy()[own.box.within(box)]).max() for own, peer in pairs)
+    assert gap < 1e-3, gap
+    header("ResNet-18, three stages", "ns a pixel", "largest difference")
+    row("tiledclass, which leaves out the cells at the edges", f"{times[0] / box.size * 1e9:.0f}", f"{gap:.1e}")
+    row("timm on PyTorch", f"{times[1] / box.size * 1e9:.0f}", "")

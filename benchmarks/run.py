@@ -15,12 +15,21 @@ import default_map
 import kernels
 from common import DATA, hardware, scratch
 
-SPEED = [kernels.texture, kernels.median, kernels.prediction, commands.start, commands.chain, commands.mean_shift]
+SPEED = [
+    kernels.texture,
+    kernels.median,
+    kernels.prediction,
+    kernels.network,
+    commands.start,
+    commands.chain,
+    commands.mean_shift,
+]
 SCALE = [commands.default, commands.full, commands.workers, commands.overhead, commands.objects, commands.polygons]
 SCALE += [products.delivered, batches.many, batches.simulated, loop.finishing]
 ACCURACY = [
     accuracy.accuracy,
     default_map.parts,
+    default_map.pretrained_objects,
     default_map.few,
     default_map.estimates,
     default_map.coarse,

@@ -5,6 +5,7 @@ from typing import Literal, get_args, get_origin
 
 from tiledclass.features import KINDS
 from tiledclass.features.base import PixelFeature
+from tiledclass.features.pretrained.feature import Pretrained
 from tiledclass.io.settings import ClassStyle, Exclude, LabelSettings, SceneSettings, ValidationSettings
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.maps.smoothing import Smoothing
@@ -91,7 +92,9 @@ def reference():
         "All take `part`, and all that are not for objects only take the other three:\n\n"
         f"| key | meaning |\n|---|---|\n{shared}\n"
     )
-    parts += [section(f"### {kind.model_fields['kind'].default}", kind, [*common, "kind"]) for kind in KINDS]
+    for kind in KINDS:
+        skip = {*common, "kind"} - ({"bands", "statistics"} if kind is Pretrained else set())
+        parts.append(section(f"### {kind.model_fields['kind'].default}", kind, skip))
     return "\n".join(parts)
 
 

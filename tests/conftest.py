@@ -7,6 +7,9 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from tests.helpers import Fields
+from tiledclass import InputError
+from tiledclass.features.pretrained.feature import Pretrained
+from tiledclass.features.pretrained.weights import load_network
 
 # These save time alone. The tests already fill the cores, and they start many processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -43,3 +46,14 @@ def fields(tmp_path):
 def long(request):
     if not request.config.getoption("long"):
         pytest.skip("it takes many minutes; --long runs it")
+
+
+@pytest.fixture(scope="session")
+def published_weights():
+    """Tests of the real network run wherever Hugging Face, or a copy in its cache, can be reached."""
+    try:
+        load_network(Pretrained().weights)
+    except InputError as error:
+        if "could not be downloaded" not in str(error):
+            raise
+        pytest.skip(f"no network: {error}")

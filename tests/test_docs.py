@@ -22,7 +22,9 @@ def examples(page):
 
 
 @pytest.mark.parametrize("recipe", RECIPES, ids=lambda path: path.stem)
-def test_shipped_recipes_run(recipe, tmp_path):
+def test_shipped_recipes_run(recipe, tmp_path, request):
+    if recipe.stem == "pretrained":
+        request.getfixturevalue("published_weights")
     jsonschema.validate(parse_yaml(recipe.read_text(), "")[0], json_schema())
     if recipe.stem == "slurm-batch":
         assert "#SBATCH --cpus-per-task=16" in call("check", recipe).stdout

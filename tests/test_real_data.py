@@ -82,6 +82,12 @@ def test_accuracy_on_unseen_ground(data, tmp_path, name, keys, least, least_f1):
     assert keys or abs(reported["overall_accuracy"] - scored["overall_accuracy"]) <= 0.04
 
 
+def test_the_published_network_maps_zurich(data, published_weights):
+    model = tiledclass.train(data / "zurich/scene.tif", data / "zurich/train.tif", features=["default", "pretrained"])
+    scored = tiledclass.assess(tiledclass.predict(model, data / "zurich/scene.tif"), data / "zurich/test.tif")
+    assert scored["overall_accuracy"] >= 0.93 and scored["macro_f1"] >= 0.8
+
+
 @pytest.mark.parametrize("method", ["mean_shift", "watershed"])
 def test_objects_on_zurich_in_any_tiling(data, tmp_path, method):
     inputs = {"scene": "scene.tif", "labels": "train.tif", "validation": "test.tif"}

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field, ValidationError
 
 from tiledclass.errors import InputError, RunError
+from tiledclass.features.pretrained.network import Network
 from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.files import content_digest, fingerprint, require
 from tiledclass.io.labels.legend import MapClass
@@ -129,6 +130,8 @@ class Model:
             arrays |= {f"context/{name}": array for name, array in own.items()}
         for prefix, part in (("spots", self.spots), ("applicability", self.applicability)):
             arrays |= {f"{prefix}/{name}": array for name, array in vars(part).items()} if part else {}
+        for index, network in self.settings.stack.networks.items():
+            arrays |= {f"network{index}/{name}": array for name, array in network.arrays.items()}
         save_archive(Path(absolute(path)), header, arrays, durable=True)
 
 
@@ -223,6 +226,8 @@ def load_model(path: str | Path) -> Model:
         if header["format_version"] not in range(1, MODEL_FORMAT + 1):
             raise ValueError("its format version is unknown")
         settings = ModelSettings.model_validate(header["design"])
+        networks = {index: Network(arrays_under(f"network{index}/", arrays)) for index in settings.stack.pretrained()}
+        settings = settings.model_copy(update={"stack": settings.stack.model_copy(update={"networks": networks})})
         classes, own = len(settings.classes), arrays_under("context/", arrays)
         context = unpack_classifier(classes, header["context"], own) if settings.context else None
         classifier = unpack_classifier(classes, header["classifier"], arrays)

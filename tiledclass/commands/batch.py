@@ -31,7 +31,7 @@ from tiledclass.report.page import batch_page
 from tiledclass.stages.features import compute_features
 from tiledclass.stages.finish.finish import finish
 from tiledclass.stages.report import report
-from tiledclass.stages.survey import survey_new_scene
+from tiledclass.stages.survey.survey import survey_new_scene
 from tiledclass.stages.write import ClassMap, write
 from tiledclass.tiling.engine import ClusterLost, Engine
 from tiledclass.tiling.progress import duration

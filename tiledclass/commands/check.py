@@ -12,7 +12,7 @@ from tiledclass.recipe.loading import RecipeSource
 from tiledclass.recipe.schema import Recipe
 from tiledclass.report.text import size, table
 from tiledclass.stages.labels import LabelledPixels, read_labels
-from tiledclass.stages.survey import survey
+from tiledclass.stages.survey.survey import survey
 from tiledclass.tiling.clusters import capacity
 from tiledclass.tiling.engine import Engine
 from tiledclass.tiling.tiles import Tiling
@@ -67,6 +67,8 @@ def _scene_facts(plan: FeaturePlan) -> list[tuple[str, str]]:
 def _method_facts(plan: FeaturePlan, classifier: ClassifierSettings) -> list[tuple[str, str]]:
     recipe, names = plan.recipe, plan.columns.names
     facts = [("features", f"{len(names)}: {listing(names, 6)}")]
+    for own in plan.stack.pretrained().values():
+        facts.append(("network", f"{own.weights}, which is shown {listing(dict.fromkeys(map(str, own.bands or ())))}"))
     if recipe.segmentation:
         facts.append(("objects", recipe.segmentation.method))
     words = [classifier.method, *[f"{classifier.kernel} kernel"] * (classifier.method == "svm")]

@@ -17,7 +17,7 @@ from tiledclass.stages.finish.finish import finish
 from tiledclass.stages.finish.review import review
 from tiledclass.stages.labels import read_labels
 from tiledclass.stages.report import report, stop_early
-from tiledclass.stages.survey import survey
+from tiledclass.stages.survey.survey import survey
 from tiledclass.stages.train import train
 from tiledclass.stages.validate import hold_out, validate
 from tiledclass.stages.write import write

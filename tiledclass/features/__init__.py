@@ -13,6 +13,7 @@ from tiledclass.features.hybrid_median import HybridMedian
 from tiledclass.features.local_mean import LocalMean
 from tiledclass.features.morphology import Morphology
 from tiledclass.features.normalized_difference import NormalizedDifference
+from tiledclass.features.pretrained.feature import Pretrained
 from tiledclass.features.shape.descriptors import Shape
 from tiledclass.features.shape.zernike import Zernike
 from tiledclass.features.spectral import Spectral
@@ -29,6 +30,7 @@ KINDS: tuple[type[Feature], ...] = (
     Gradient,
     Gabor,
     Haar,
+    Pretrained,
     Zernike,
     Shape,
 )

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from tiledclass.features.runs import Runs
 
 Part = Literal["spectral", "spatial", "unused"]
+Statistics = Annotated[list[Literal["mean", "std"]], OneOrMore, Field(min_length=1)]
 
 
 class Feature(Spec):
@@ -32,7 +33,7 @@ class PixelFeature(Feature):
 
     bands: BandList | None = None
     """Band names, 1-based numbers or derived channels. Default: every band."""
-    statistics: Annotated[list[Literal["mean", "std"]], OneOrMore, Field(min_length=1)] | None = None
+    statistics: Statistics | None = None
     """What an object keeps of its pixels' values. Default: both."""
     spacing: Annotated[int, Field(ge=1, le=16)] = 1
     """Compute it on the means of squares this many pixels wide. Windows then count squares, not pixels."""
@@ -45,6 +46,11 @@ class PixelFeature(Feature):
     def reach(self) -> int:
         """The halo in pixels of the scene."""
         return (self.halo + 1) * self.spacing - 1
+
+    @property
+    def square(self) -> int:
+        """The width of the squares whose pixels share a value."""
+        return self.spacing
 
     def channels(self, bands: "Bands") -> list[str]:
         return [bands.channel(band) for band in self.bands] if self.bands else list(bands.names)

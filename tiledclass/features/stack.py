@@ -3,13 +3,16 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from functools import cache
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
+from pydantic import Field, InstanceOf
 
 from tiledclass.features import AnyFeature
 from tiledclass.features.base import Part, PixelFeature, ShapeFeature, trim, usual_range
 from tiledclass.features.channels import Bands
+from tiledclass.features.pretrained.feature import Pretrained
+from tiledclass.features.pretrained.network import Network
 from tiledclass.features.spacing import by_squares, spread, square_means
 from tiledclass.spec import Spec
 from tiledclass.tiling.tiles import Box
@@ -21,6 +24,7 @@ class Columns(NamedTuple):
     names: list[str]
     parts: list[Part]
     halos: list[int]
+    pretrained: list[int]  # the columns that a network gives
 
     def narrowed(self, halo: int) -> list[Part]:
         """The parts, with the columns that reach further left unused."""
@@ -32,12 +36,17 @@ class FeatureStack(Spec):
     features: list[AnyFeature]
     ranges: list[tuple[float, float]] = []  # each band's 2nd and 98th percentiles
     calibrations: list[list[float]] = []  # in the order of `steps`
+    networks: Annotated[dict[int, InstanceOf[Network]], Field(exclude=True)] = {}  # by their place in `steps`
 
     def steps(self) -> Iterator[tuple[PixelFeature, str]]:
         """Each pixel feature with each channel that it reads, in the cube's order."""
         for feature in self.features:
             if isinstance(feature, PixelFeature):
                 yield from ((feature, channel) for channel in feature.channels(Bands(self.bands)))
+
+    def pretrained(self) -> dict[int, Pretrained]:
+        """By their place in `steps`."""
+        return {index: feature for index, (feature, _) in enumerate(self.steps()) if isinstance(feature, Pretrained)}
 
     @property
     def shapes(self) -> list[ShapeFeature]:
@@ -60,19 +69,28 @@ class FeatureStack(Spec):
 
     def pixel_columns(self) -> Columns:
         owners = [feature for feature, channel in self.steps() for _ in feature.names(channel)]
-        return Columns(self.names, [feature.part for feature in owners], [feature.reach for feature in owners])
+        pretrained = [column for column, feature in enumerate(owners) if isinstance(feature, Pretrained)]
+        return Columns(self.names, [own.part for own in owners], [own.reach for own in owners], pretrained)
 
     def object_columns(self) -> Columns:
-        names, parts, halos = self.pixel_columns()
+        names, parts, halos, planes = self.pixel_columns()
         rows = [(f"{statistic}({names[i]})", parts[i], halos[i]) for i, statistic in self.statistics()]
         rows += [(name, feature.part, 0) for feature in self.shapes for name in feature.names()]
-        return Columns(_distinct([row[0] for row in rows]), [row[1] for row in rows], [row[2] for row in rows])
+        pretrained = [column for column, (plane, _) in enumerate(self.statistics()) if plane in planes]
+        return Columns(_distinct([r[0] for r in rows]), [r[1] for r in rows], [r[2] for r in rows], pretrained)
 
     def calibrated(self, sample: np.ndarray) -> Self:
         """Learn grey levels and the like from a sample (band, pixel) of valid pixels."""
         ranges = [usual_range(band) for band in sample]
         bands = Bands(self.bands)
-        learnt = [f.calibrate(bands.evaluate(channel, sample, ranges)) for f, channel in self.steps()]
+        learnt = [
+            feature.calibrate(
+                np.stack([bands.evaluate(own, sample, ranges) for own in feature.inputs(bands)])
+                if isinstance(feature, Pretrained)
+                else bands.evaluate(channel, sample, ranges)
+            )
+            for feature, channel in self.steps()
+        ]
         return self.model_copy(update={"ranges": ranges, "calibrations": learnt})
 
     def narrowed(self, halo: int) -> Self:
@@ -86,7 +104,11 @@ class FeatureStack(Spec):
     def is_calibrated(self) -> bool:
         """Whether every step has as many numbers as it needs: the kernels check no bounds."""
         needed = [len(feature.calibrate(np.arange(2.0))) for feature, _ in self.steps()]
-        return needed == [len(numbers) for numbers in self.calibrations] and len(self.ranges) == len(self.bands)
+        return (
+            needed == [len(numbers) for numbers in self.calibrations]
+            and len(self.ranges) == len(self.bands)
+            and self.pretrained().keys() == {index for index, network in self.networks.items() if network.is_whole()}
+        )
 
     def compute(
         self, values: np.ndarray, corner: tuple[int, int] = (0, 0), skipped: Collection[int] = (), stride: int = 1
@@ -103,41 +125,45 @@ class FeatureStack(Spec):
         cube = np.empty((starts[-1], *invalid.shape), np.float32)
         box = Box(0, 0, *valid.shape).moved(*corner)
 
-        block = box.padded(halo)
+        # A network reaches several times as far as the other features, which need not pay for that.
+        near = max((feature.reach for feature, _ in steps if not isinstance(feature, Pretrained)), default=0)
 
         @cache
-        def pixels_of(channel: str) -> np.ndarray:
-            return bands.evaluate(channel, values, self.ranges)
+        def pixels_of(channel: str, reach: int) -> np.ndarray:
+            return bands.evaluate(channel, trim(values, halo - reach), self.ranges)
 
         @cache
-        def plane(channel: str, spacing: int) -> tuple[np.ndarray, Box]:
-            """All the whole squares that the block holds, and where they lie among the scene's."""
+        def plane(channel: str, spacing: int, reach: int) -> tuple[np.ndarray, Box]:
+            """All the whole squares within `reach` of the box, and where they lie among the scene's."""
+            pixels, block = pixels_of(channel, reach), box.padded(reach)
             if spacing == 1:
-                return pixels_of(channel), block
+                return pixels, block
             first = block.thinned(spacing)
             squares = Box(first.top, first.left, block.bottom // spacing, block.right // spacing)
-            return square_means(pixels_of(channel)[squares.scaled(spacing).within(block)].copy(), spacing), squares
+            return square_means(pixels[squares.scaled(spacing).within(block)].copy(), spacing), squares
 
-        for (feature, channel), calibration, start, stop in zip(
-            steps, self.calibrations, starts, starts[1:], strict=False
-        ):
-            if all(index in skipped for index in range(start, stop)) or invalid.all():
-                cube[start:stop] = 0
+        def source(feature: PixelFeature, channel: str, reach: int) -> np.ndarray:
+            own, extent = plane(channel, feature.spacing, reach)
+            return own[box.squares(feature.spacing).padded(feature.halo).within(extent)]
+
+        for index, ((feature, channel), calibration) in enumerate(zip(steps, self.calibrations, strict=False)):
+            planes, spacing = cube[starts[index] : starts[index + 1]], feature.square
+            if all(column in skipped for column in range(starts[index], starts[index + 1])) or invalid.all():
+                planes[:] = 0
                 continue
-            (source, extent), squares = plane(channel, feature.spacing), box.squares(feature.spacing)
-            out = (
-                cube[start:stop] if feature.spacing == stride else np.empty((stop - start, *squares.shape), np.float32)
-            )
-            feature.compute(source[squares.padded(feature.halo).within(extent)], calibration, out)
-            if feature.spacing % stride:
-                pixels = (
-                    spread(out, feature.spacing, corner, np.empty((len(out), *box.shape), np.float32))
-                    if feature.spacing > 1
-                    else out
-                )
-                cube[start:stop] = by_squares(pixels, valid, stride)
-            elif feature.spacing > stride:
-                spread(out, feature.spacing // stride, (box.top // stride, box.left // stride), cube[start:stop])
+            squares = box.squares(feature.spacing)
+            if isinstance(feature, Pretrained):
+                inputs = [source(feature, own, halo) for own in feature.inputs(bands)]
+                out = feature.describe(inputs, squares, calibration, self.networks[index])
+            else:
+                out = planes if spacing == stride else np.empty((len(planes), *squares.shape), np.float32)
+                feature.compute(source(feature, channel, near), calibration, out)
+            if spacing % stride:
+                if spacing > 1:
+                    out = spread(out, spacing, corner, np.empty((len(out), *box.shape), np.float32))
+                planes[:] = by_squares(out, valid, stride)
+            elif out is not planes:
+                spread(out, spacing // stride, (box.top // stride, box.left // stride), planes)
         if invalid.any():
             np.copyto(cube, np.nan, where=invalid)
         return cube

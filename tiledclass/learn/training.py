@@ -48,6 +48,7 @@ class TrainingSet:
     seed: int
     halos: Sequence[int] = ()  # of each column, for `mixing`
     unlabelled: np.ndarray | None = None  # rows from all over the scene, for `few_labels`
+    pretrained: Sequence[int] = ()  # the columns that a network gives
 
     @property
     def terms(self) -> list[Term]:
@@ -94,16 +95,32 @@ class TrainingSet:
             return fit_baseline(
                 settings.method, samples, labels, self.scaling, columns, settings.clusters, self.seed
             ), []
-        if not settings.few_labels:
-            return self.fit_svm(cell)
-        weights = self.weights * (1 if settings.class_weight == "balanced" else balanced_weights(self.labels))
-        return replace(self, weights=weights)._for_few_labels(cell), []
+        if settings.few_labels:
+            weights = self.weights * (1 if settings.class_weight == "balanced" else balanced_weights(self.labels))
+            return replace(self, weights=weights)._for_few_labels(cell), []
+        machine, notes = self.fit_svm(cell)
+        if others := self._without_pretrained(cell):
+            return Averaged(self.scaling, machine.classes, [machine, *others], np.zeros(machine.classes)), notes
+        return machine, notes
 
     def fit_svm(self, cell: Cell) -> tuple[Machine, list[str]]:
         terms, (samples, labels, weights) = tuned_terms(self.terms, cell), self._mixed()
         if count := self.settings.most_vectors:
             return fit_primal(self.scaling.rows(samples), labels, weights, self.scaling, terms, cell["C"], count), []
         return fit_machine(samples, labels, weights, self.scaling, terms, cell["C"], self.pairwise)
+
+    def _without_pretrained(self, cell: Cell) -> list[Machine]:
+        """A network sees so far that, on its own, the SVM would learn the labels' surroundings."""
+        terms = [
+            replace(term, columns=kept, gamma=term.gamma * len(term.columns) / len(kept))
+            for term in tuned_terms(self.terms, cell)
+            if term.weight and (kept := [column for column in term.columns if column not in self.pretrained])
+        ]
+        used = any(self.parts[column] != "unused" for column in self.pretrained)
+        if not (used and terms and (count := self.settings.most_vectors)):
+            return []
+        samples, labels, weights = self._mixed()
+        return [fit_primal(self.scaling.rows(samples), labels, weights, self.scaling, terms, cell["C"], count)]
 
     def _mixed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A copy keeps its own spectrum and class, while its windows move some way to a random sample's.
@@ -121,7 +138,7 @@ class TrainingSet:
     def _for_few_labels(self, cell: Cell) -> Averaged:
         """A few areas teach their surroundings too, and their sizes say nothing of how common each class is."""
         machine = self.fit_svm(cell)[0]
-        machines, rows = [machine], self.scaling.rows(self.samples)
+        machines, rows = [machine, *self._without_pretrained(cell)], self.scaling.rows(self.samples)
         spectral = [column for column, part in enumerate(self.parts) if part == "spectral"]
         if spectral and "spatial" in self.parts:
             term = Term("rbf", spectral)

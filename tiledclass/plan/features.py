@@ -6,6 +6,9 @@ from typing import Any
 from tiledclass.errors import InputError, suggest, warn
 from tiledclass.features.base import Default, PixelFeature
 from tiledclass.features.channels import Bands, UnknownBand
+from tiledclass.features.pretrained.feature import Pretrained
+from tiledclass.features.pretrained.network import Network
+from tiledclass.features.pretrained.weights import load_network
 from tiledclass.features.spectral import Spectral
 from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.scenes.bands import find_band
@@ -57,12 +60,16 @@ def build_stack(recipe: Recipe, source: RecipeSource, scene: Scene, coarse: bool
     pan = next((band.name for band in scene.bands if scene.pan and band.number == scene.pan.number), None)
     defaults = (object_features if objects else pixel_features)(scene.names, coarse, pan)
     features: list[object] = []
+    loaded: list[Network] = []
     for index, feature in enumerate(recipe.features or [Default()]):
         try:
             if isinstance(feature, PixelFeature):
                 feature.channels(bands)
         except InputError as error:
             raise source.error(["features", index, "bands"], str(error)) from None
+        if isinstance(feature, Pretrained):
+            feature = feature.model_copy(update={"bands": feature.inputs(bands)})
+            loaded.append(_network(feature, source, index))
         features += defaults if isinstance(feature, Default) else [feature]
     stack = FeatureStack.model_validate({"bands": scene.names, "features": features})
     count = sum(len(feature.names(channel)) for feature, channel in stack.steps())
@@ -88,7 +95,15 @@ def build_stack(recipe: Recipe, source: RecipeSource, scene: Scene, coarse: bool
             raise source.error(["segmentation", "bands"], str(error)) from None
     if recipe.classifier.kernel == "composite" and not {"spectral", "spatial"} <= set(columns_of(stack).parts):
         warn("The composite kernel needs spectral and spatial features. With one kind only, it is that part's kernel.")
-    return stack, columns_of(stack)
+    networks = dict(zip(stack.pretrained(), loaded, strict=True))
+    return stack.model_copy(update={"networks": networks}), columns_of(stack)
+
+
+def _network(feature: Pretrained, source: RecipeSource, index: int) -> Network:
+    try:
+        return load_network(feature.weights)
+    except InputError as error:
+        raise source.error(["features", index], str(error)) from None
 
 
 def veto_column(bands: Bands, names: list[str], feature: str) -> int | None:

@@ -143,7 +143,7 @@ class Plan(FeaturePlan):
 
 def plan_features(recipe: Recipe, source: RecipeSource) -> FeaturePlan:
     try:
-        scene = open_scene(recipe.scene, mentioned_words(recipe), sharpen=recipe.uses_default)
+        scene = open_scene(recipe.scene, mentioned_words(recipe), sharpen=recipe.wants_sharp_colors)
     except UnknownSceneBand as error:
         raise source.error(["scene", "bands"], str(error)) from None
     note_unnamed(scene)

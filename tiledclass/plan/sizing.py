@@ -11,8 +11,8 @@ from tiledclass.io.stores.outputs import CUBE
 from tiledclass.report.text import size
 from tiledclass.tiling.settings import Compute
 
-MOST_TASK_BYTES = 400 * 2**20  # larger tiles are no faster
-COMPRESSION = 2  # the most that the cube of a real scene shrinks by
+MOST_TASK_BYTES = 400 * 2**20  # larger tiles are no faster, unless a network's wide halo is computed with each
+COMPRESSION = 2  # the most that a plane of a real scene shrinks by, beyond what its squares repeat
 MAX_TILES = 5_000_000
 
 
@@ -32,15 +32,15 @@ class Workload:
         )
 
     def tile_size(self, compute: Compute, cores: int, memory: int) -> int:
-        """The largest that fits a third of a core's memory and leaves several tiles for each core."""
+        """The largest that fits its share of a core's memory and leaves several tiles for each core."""
         if compute.tile:
             if len(self.scene.grid.tiling(compute.tile)) > MAX_TILES:
                 raise InputError(f"compute.tile {compute.tile} makes over {MAX_TILES:,} tiles, the limit. Raise it.")
             return compute.tile
-        tile = 1024
-        while tile > 32 and self.task_bytes(tile) > min(memory / 3, MOST_TASK_BYTES):
+        tile, factor = 1024, 2 if self.stack.networks else 1
+        while tile > 32 and self.task_bytes(tile) > min(memory / 3, MOST_TASK_BYTES) * factor:
             tile //= 2
-        while tile > 256 and len(self.scene.grid.tiling(tile)) < 6 * cores:
+        while tile > 256 and len(self.scene.grid.tiling(tile)) < 6 * cores / factor**2:
             tile //= 2
         return tile
 
@@ -60,7 +60,8 @@ class Workload:
             f"The feature cube is {size(self.cube_bytes)} before compression, "
             f"and the disk of {folder.path} has {size(free)} free"
         )
-        if self.cube_bytes / COMPRESSION > free:
+        distinct = sum(len(feature.names(channel)) / feature.square**2 for feature, channel in self.stack.steps())
+        if self.cube_bytes * distinct / len(self.stack.names) / COMPRESSION > free:
             raise InputError(
                 f"{facts}, which is the limit. Choose another output, use fewer features or a scene.window, "
                 f"delete an earlier {CUBE}, or set compute.store_cube to false."

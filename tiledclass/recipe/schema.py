@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from tiledclass.features import AnyFeature
 from tiledclass.features.base import Default, ShapeFeature
+from tiledclass.features.pretrained.feature import Pretrained
 from tiledclass.io.settings import ClassStyle, LabelSettings, SceneSettings, ValidationSettings
 from tiledclass.learn.settings import ClassifierSettings
 from tiledclass.maps.finishing import MinArea, Outputs
@@ -76,6 +77,11 @@ class Recipe(Spec):
     @property
     def uses_default(self) -> bool:
         return not self.features or any(isinstance(feature, Default) for feature in self.features)
+
+    @property
+    def wants_sharp_colors(self) -> bool:
+        """Whether a pan band sharpens the others, unless the recipe says."""
+        return self.uses_default or any(isinstance(feature, Pretrained) for feature in self.features or ())
 
     @property
     def normalization(self) -> Literal["auto", "none"]:

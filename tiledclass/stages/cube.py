@@ -48,7 +48,14 @@ class Cube:
 def open_cube(job: Job, tiled: TiledScene, stack: FeatureStack, store: bool) -> Cube:
     """With `store`, this is the features stage."""
     steps = [(_deciding(feature), channel) for feature, channel in stack.steps()]
-    key = fingerprint(tiled.key, steps, stack.bands, stack.ranges, stack.calibrations)
+    key = fingerprint(
+        tiled.key,
+        steps,
+        stack.bands,
+        stack.ranges,
+        stack.calibrations,
+        *(own.arrays for own in stack.networks.values()),
+    )
     cube = Cube(tiled.scene, stack, key, tiled.tiling)
     if not store or not stack.names:
         return cube
@@ -76,7 +83,7 @@ def _place(job: Job, cube: Cube) -> Path:
 def _deciding(feature: PixelFeature) -> dict[str, object]:
     """The keys that decide values in the cube. A spacing of 1 is left out, as stores of format 1 lack it."""
     return feature.model_dump(
-        mode="json", exclude={"part", "statistics", "bands", *["spacing"] * (feature.spacing == 1)}
+        mode="json", exclude={"part", "statistics", "bands", "weights", *["spacing"] * (feature.spacing == 1)}
     )
 
 

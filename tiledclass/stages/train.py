@@ -178,6 +178,7 @@ def _train_share(
         recipe.seed,
         plan.columns.halos,
         samples.unlabelled,
+        plan.columns.pretrained,
     )
     key = fingerprint(data.samples, labels, data.weights, data.parts, recipe.seed, data.halos, data.unlabelled)
     search_key = fingerprint(key, settings, points, plan.gap, recipe.validation.split == "random", plan.may_narrow)

@@ -14,7 +14,7 @@ from tiledclass.plan.job import Job
 from tiledclass.plan.plan import Plan
 from tiledclass.report.advice import Review
 from tiledclass.stages.features import Features
-from tiledclass.stages.survey import preview_stride
+from tiledclass.stages.survey.survey import preview_stride
 from tiledclass.stages.train import Training
 from tiledclass.stages.write import WrittenMap
 
@@ -22,6 +22,7 @@ SPOT = 9  # pixels across what somebody would label at a suggestion
 MOST_ERRORS = 5000
 IMPORTANCE_SAMPLES = 300  # for each round
 _GROUPS = {
+    r"pretrained\d": "patterns (pretrained network)",
     "haralick": "texture (Haralick)",
     "gabor|haar": "texture (filters)",
     "gradient": "edges",

@@ -23,7 +23,8 @@ from tiledclass.plan.job import Job, TiledScene
 from tiledclass.plan.plan import FeaturePlan
 from tiledclass.plan.sizing import Workload
 from tiledclass.report.pictures import display_bands
-from tiledclass.stages.normalize import normalize
+from tiledclass.stages.survey.normalize import normalize
+from tiledclass.stages.survey.projections import with_projections
 from tiledclass.tiling.tiles import Box
 from tiledclass.transfer.normalization import SPOTS, Normalization, Spots, unchanged
 
@@ -58,6 +59,7 @@ class _Sample(NamedTuple):
     values: np.ndarray  # (band, pixel)
     preview: np.ndarray
     spots: Spots  # in random order
+    pixels: np.ndarray  # their rows and columns
     notes: list[str]
 
     def shifted(self, by: Normalization) -> "_Sample":
@@ -69,7 +71,7 @@ class _Sample(NamedTuple):
         shown = display_bands(scene.names)
         preview = self.preview * gains[shown, None, None] + offsets[shown, None, None]
         spots = replace(self.spots, values=self.spots.values * gains + offsets)
-        return _Sample(tiled, self.values * gains[:, None] + offsets[:, None], preview, spots, self.notes)
+        return _Sample(tiled, self.values * gains[:, None] + offsets[:, None], preview, spots, self.pixels, self.notes)
 
 
 def survey(job: Job, plan: FeaturePlan) -> Survey:
@@ -78,7 +80,7 @@ def survey(job: Job, plan: FeaturePlan) -> Survey:
     origin, count = training_bands(plan.scenes[0]), len(plan.scenes)
     first = _sample(job, job.tiled(plan.scenes[0], tile), origin)
     stack, normalized = plan.stack.calibrated(first.values), {first.tiled.key: unchanged("the model learnt from it")}
-    scenes, samples, spots = [first.tiled], [first.values[:, ::count]], [first.spots]
+    scenes, samples, spots, pixels = [first.tiled], [first.values[:, ::count]], [first.spots], [first.pixels]
     for number, scene in enumerate(plan.scenes[1:], 1):
         own, done = _sample(job, job.tiled(scene, tile, number), origin), unchanged("normalize is none")
         if plan.recipe.normalization == "auto" and number <= len(plan.recipe.training):
@@ -91,9 +93,11 @@ def survey(job: Job, plan: FeaturePlan) -> Survey:
         scenes.append(own.tiled)
         samples.append(own.values[:, ::count].copy())
         spots.append(own.spots)
+        pixels.append(own.pixels)
     sample, share = np.hstack(samples), max(SPOTS // count, 1)
     stack = plan.stack.calibrated(sample) if count > 1 else stack
     pooled = Spots(np.vstack([own.values[:share] for own in spots]), np.vstack([own.places[:share] for own in spots]))
+    stack = with_projections(job, stack, scenes, pixels)
     return Survey(scenes, stack, Guide.of(sample, stack.ranges), first.preview, first.notes, pooled, normalized)
 
 
@@ -133,7 +137,9 @@ def _sample(job: Job, tiled: TiledScene, origin: TrainingBands) -> _Sample:
     note_suspects(scene, suspects, (arrays["sample"] - offsets) / gains if suspects else arrays["sample"])
     y, x = arrays["pixels"] + 0.5
     places = np.nan_to_num(np.column_stack(reproject(*scene.grid.to_world(x, y), scene.grid.world_crs, origin.crs)))
-    return _Sample(tiled, arrays["sample"], arrays["preview"], Spots(arrays["spots"].T, places), notes)
+    return _Sample(
+        tiled, arrays["sample"], arrays["preview"], Spots(arrays["spots"].T, places), arrays["pixels"], notes
+    )
 
 
 class _Block(NamedTuple):

@@ -1,0 +1,1 @@
+"""Features from the early stages of a pretrained ResNet-18."""

@@ -1,0 +1,83 @@
+"""Reading a network's weights, from Hugging Face or from a file. Only the client does this, and only to train."""
+
+from pathlib import Path
+
+import numpy as np
+
+from tiledclass.errors import InputError, log, without_secrets
+from tiledclass.features.pretrained.network import LAYERS, Network
+
+SUFFIX = ".safetensors"
+_FILE = f"model{SUFFIX}"
+_EPSILON = 1e-5  # of PyTorch's batch normalisation
+
+
+def load_network(weights: str) -> Network:
+    try:
+        from safetensors import SafetensorError, safe_open
+
+        path = Path(weights) if weights.lower().endswith(SUFFIX) else _download(weights)
+    except ImportError:
+        raise InputError(
+            'pretrained features need the extra [pretrained]. In tiledclass\'s folder, run: pip install ".[pretrained]"'
+        ) from None
+    if not path.is_file():
+        raise InputError(f"the file {path} does not exist. Check the path, or give a name on Hugging Face.")
+    try:
+        with safe_open(path, framework="numpy") as file:
+            names = [name for name in file.keys() if name.startswith(("conv1", "bn1", "layer"))]  # noqa: SIM118
+            found = {name: file.get_tensor(name).astype(np.float64) for name in names}
+    except (SafetensorError, OSError, TypeError) as error:
+        raise InputError(
+            f"{path} cannot be read as safetensors of 16- or 32-bit floats ({error}). Download it again."
+        ) from None
+    try:
+        return _folded(found)
+    except ValueError as error:
+        raise InputError(
+            f"{weights} is not a ResNet-18 for three bands, as timm and torchvision save one: {error}. "
+            "Give such weights, or leave the key out."
+        ) from None
+
+
+def _download(name: str) -> Path:
+    """A copy in Hugging Face's cache comes first: it needs no network, and a run resumes on the same weights."""
+    from huggingface_hub import hf_hub_download, try_to_load_from_cache
+
+    try:
+        if isinstance(kept := try_to_load_from_cache(name, _FILE), str):
+            return Path(kept)
+        log.info(f"downloading {name} from Hugging Face")
+        return Path(hf_hub_download(name, _FILE))
+    except Exception as error:  # the client raises its HTTP library's errors, and that library differs by release
+        reason = without_secrets(str(error).strip().partition("\n")[0]).rstrip(".")
+        raise InputError(
+            f"'{name}' could not be downloaded from Hugging Face ({reason}). Check the name and the network, or "
+            f"fetch its {_FILE} on another machine and give that file's path as weights."
+        ) from None
+
+
+def _folded(found: dict[str, np.ndarray]) -> Network:
+    """Each batch normalisation is a gain and an offset, which go into the layer before it."""
+
+    def take(name: str, shape: tuple[int, ...]) -> np.ndarray:
+        if name not in found or found[name].shape != shape:
+            raise ValueError(f"{name} has the shape {found[name].shape}" if name in found else f"it lacks {name}")
+        return found.pop(name)
+
+    arrays = {}
+    for layer, shape in LAYERS.items():
+        norm = layer.replace("conv", "bn").replace("downsample.0", "downsample.1")
+        weight = take(f"{layer}.weight", shape)
+        gain, bias, mean, variance = (
+            take(f"{norm}.{part}", shape[:1]) for part in ("weight", "bias", "running_mean", "running_var")
+        )
+        with np.errstate(all="ignore"):
+            gain = gain / np.sqrt(variance + _EPSILON)
+            arrays[f"{layer}.weight"] = (weight * gain[:, None, None, None]).astype(np.float32)
+            arrays[f"{layer}.bias"] = (bias - mean * gain).astype(np.float32)
+    if more := [name for name in found if not name.startswith("layer4") and not name.endswith("batches_tracked")]:
+        raise ValueError(f"it also has {more[0]}")
+    if not all(np.isfinite(own).all() for own in arrays.values()):
+        raise ValueError("it holds values that are not numbers")
+    return Network(arrays)

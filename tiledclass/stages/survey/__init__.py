@@ -1,0 +1,1 @@
+"""What is learnt from the scenes before any label is read."""
