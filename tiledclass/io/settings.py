@@ -79,7 +79,7 @@ class SceneSettings(PathBlock):
     exclude: Annotated[list[Exclude], OneOrMore, Field(max_length=20)] = []
     """Quality layers that mark pixels to leave out."""
     pansharpen: bool | None = None
-    """Whether to give coarser bands the detail of the `pan` band. Default: only with the default features."""
+    """Whether to give coarser bands the detail of the `pan` band. Default: with default or pretrained features."""
     window: tuple[NonNegativeInt, NonNegativeInt, _Length, _Length] | None = None
     """`[column, row, width, height]`: crop the scene, and all outputs, to these pixels."""
 
