@@ -89,11 +89,11 @@ def reference():
     parts.append(
         "## features\n\nEach entry is a kind's name, or a mapping with `kind`. A kind may appear more than once. "
         "`spectral` and `normalized_difference` are in the `spectral` part by default, and the rest in the `spatial`. "
-        "All take `part`, and all that are not for objects only take the other three:\n\n"
+        "Every kind takes `part`, and all but `zernike` and `shape` take the other three keys:\n\n"
         f"| key | meaning |\n|---|---|\n{shared}\n"
     )
     for kind in KINDS:
-        skip = {*common, "kind"} - ({"bands", "statistics"} if kind is Pretrained else set())
+        skip = {*common, "kind"} - ({"bands", "statistics", "spacing"} if kind is Pretrained else set())
         parts.append(section(f"### {kind.model_fields['kind'].default}", kind, skip))
     return "\n".join(parts)
 

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import lzma
 import pickle
 import runpy
 import shutil
@@ -10,11 +11,13 @@ import numpy as np
 import pytest
 import typer
 import xarray
+from safetensors.numpy import save_file
 from sklearn.base import clone
 from sklearn.datasets import load_iris
 
 import tiledclass
 from tests.helpers import ROOT, call, read_raster
+from tests.resnet import random_weights
 from tiledclass import InputError
 from tiledclass.cli import app
 from tiledclass.features import KINDS
@@ -75,6 +78,26 @@ def test_version_1_files_open_and_give_the_same_map(stored, name):
     xarray.testing.assert_allclose(xarray.open_zarr(out / "features.zarr").features, cube, atol=1e-4)
     if table is not None:
         xarray.testing.assert_allclose(xarray.open_zarr(out / "objects.zarr").features, table, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["context", "few-labels", "objects", "pretrained"])
+def test_version_2_models_open_and_give_the_same_map(tmp_path, name):
+    """The network's weights are random, and mostly 0 so that they compress."""
+    stored = shutil.copytree(RELEASED / "v2", tmp_path / "v2")
+    (model := tmp_path / "model.npz").write_bytes(lzma.decompress((stored / name / "model.npz.xz").read_bytes()))
+    assert load_archive(model)[0]["format_version"] == 2
+    expected, before = (
+        read_raster(stored / name / "classes.tif"),
+        json.loads((stored / name / "metrics.json").read_text()),
+    )
+    np.testing.assert_array_equal(tiledclass.predict(model, stored / "scene.tif"), expected)
+    save_file(random_weights(density=0.003), stored / "random.safetensors")
+    after = tiledclass.run(stored / name / "recipe.yaml", output=tmp_path / "again")
+    np.testing.assert_array_equal(read_raster(tmp_path / "again/classes.tif"), expected)
+    assert before.keys() <= after.keys() and before["features"] == after["features"]
+    if (cube := stored / name / "features.zarr").exists():
+        cubes = (xarray.open_zarr(own).features for own in (cube, tmp_path / "again/features.zarr"))
+        xarray.testing.assert_allclose(*cubes, atol=1e-4)
 
 
 def test_files_from_a_newer_release_are_refused_and_left_alone(stored):

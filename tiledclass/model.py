@@ -11,6 +11,7 @@ from pydantic import Field, ValidationError
 
 from tiledclass.errors import InputError, RunError
 from tiledclass.features.pretrained.network import Network
+from tiledclass.features.pretrained.weights import SUFFIX
 from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.files import content_digest, fingerprint, require
 from tiledclass.io.labels.legend import MapClass
@@ -124,7 +125,11 @@ class Model:
 
     def save(self, path: str | Path) -> None:
         classifier, arrays = pack_classifier(self.classifier)
-        header = {"format_version": MODEL_FORMAT, "design": self.settings.plain(), "classifier": classifier}
+        design = self.settings.plain()
+        for feature in design["stack"]["features"]:
+            if feature.get("weights", "").lower().endswith(SUFFIX):  # a model is handed on, so it names no folder
+                feature["weights"] = Path(feature["weights"]).name
+        header = {"format_version": MODEL_FORMAT, "design": design, "classifier": classifier}
         if self.context:
             header["context"], own = pack_classifier(self.context)
             arrays |= {f"context/{name}": array for name, array in own.items()}

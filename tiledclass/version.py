@@ -2,9 +2,9 @@
 
 from tiledclass.errors import InputError
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
-# Version 2 adds spacings, edge smoothing, context and averaged SVMs, and what other scenes are compared with.
+# Version 2 adds spacings, edge smoothing, context and averaged SVMs, networks, and what other scenes are compared with.
 MODEL_FORMAT = 2
 STORE_FORMAT = 1
 METRICS_FORMAT = 1

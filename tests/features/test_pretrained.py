@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ import tiledclass
 from tests.helpers import Fields, call, command, read_raster, write_raster
 from tests.resnet import forward, random_weights
 from tiledclass import InputError
+from tiledclass.features.pretrained.feature import Pretrained
 from tiledclass.features.pretrained.network import Network
 from tiledclass.features.pretrained.projections import PATCH, learn_projections, patch_moments
 from tiledclass.features.pretrained.weights import load_network
@@ -149,6 +151,7 @@ def test_a_model_needs_neither_the_weights_nor_the_extra_and_work_resumes(fields
     assert tiledclass.run(fields.out / "recipe.yaml")["stages"]["features"]["tiles_computed"] == 0
     np.testing.assert_array_equal(fields.map(), expected)
     model = (fields.out / "model.npz").read_bytes()
+    assert str(fields.folder).encode() not in model
     save_file(random_weights(1), path)
     assert tiledclass.run(recipe, until="features")["stages"]["features"]["tiles_computed"]
 
@@ -174,6 +177,7 @@ def test_a_model_needs_neither_the_weights_nor_the_extra_and_work_resumes(fields
         ({"conv1.weight": np.zeros((64, 13, 7, 7), "f4")}, r"conv1.weight has the shape \(64, 13, 7, 7\)"),
         ({"layer1.2.conv1.weight": np.zeros(1, "f4")}, "it also has layer1.2.conv1.weight"),
         ({"bn1.running_var": np.full(64, -1, "f4")}, "not numbers"),
+        ({"bn1.bias": np.zeros(64, "i1")}, "of the type I8"),
         ({"bn1.bias": None}, "it lacks bn1.bias"),
         (b"\x80\x04a pickle", "cannot be read as safetensors"),
         (None, "does not exist"),
@@ -187,6 +191,19 @@ def test_wrong_weights_are_refused_with_their_cause(tmp_path, change, cause):
         path.write_bytes(change)
     with pytest.raises(InputError, match=cause):
         load_network(str(path))
+
+
+@pytest.mark.parametrize("weights", ["https://me:secret@127.0.0.1/m.safetensors", "own/model.pt", "/a/folder", "", 5])
+def test_weights_that_are_neither_a_name_nor_safetensors_are_refused_at_once(fields, weights):
+    with pytest.raises(InputError, match="name on Hugging Face") as error:
+        fields.run(features=[{"kind": "pretrained", "weights": weights}])
+    assert "secret" not in str(error.value) and "downloaded" not in str(error.value)
+
+
+def test_weights_in_a_flag_start_at_the_working_directory(fields, feature, monkeypatch):
+    monkeypatch.chdir(Path(feature["weights"]).parent)
+    told = call("check", fields.recipe(), "--set", "features=[{kind: pretrained, weights: random.safetensors}]").stdout
+    assert feature["weights"] in told and Pretrained(weights=Path("random.safetensors")).weights == feature["weights"]
 
 
 def test_a_failed_download_names_the_remedy(fields):

@@ -18,7 +18,8 @@ Statistics = Annotated[list[Literal["mean", "std"]], OneOrMore, Field(min_length
 class Feature(Spec):
     kind: str
     part: Part = "spatial"
-    """Its side of the composite kernel. `unused` computes it for a veto but hides it from the classifier."""
+    """Whether the composite kernel counts it as `spectral` or as `spatial`.
+    `unused` computes it for a veto but hides it from the classifier."""
     bare: ClassVar[str] = "kind"
 
 
@@ -34,7 +35,7 @@ class PixelFeature(Feature):
     bands: BandList | None = None
     """Band names, 1-based numbers or derived channels. Default: every band."""
     statistics: Statistics | None = None
-    """What an object keeps of its pixels' values. Default: both."""
+    """What an object keeps of its pixels' values: their `mean`, their `std` (standard deviation), or both (default)."""
     spacing: Annotated[int, Field(ge=1, le=16)] = 1
     """Compute it on the means of squares this many pixels wide. Windows then count squares, not pixels."""
 

@@ -13,7 +13,7 @@ class Haar(PixelFeature):
 
     kind: Literal["haar"] = "haar"
     levels: Annotated[int, Field(ge=1, le=7)] = 2
-    """Level n spans 2^n pixels."""
+    """How many scales to measure. Level n spans 2^n pixels."""
 
     @property
     def halo(self) -> int:

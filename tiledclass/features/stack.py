@@ -108,6 +108,7 @@ class FeatureStack(Spec):
             needed == [len(numbers) for numbers in self.calibrations]
             and len(self.ranges) == len(self.bands)
             and self.pretrained().keys() == {index for index, network in self.networks.items() if network.is_whole()}
+            and all(0 < spread < 1e38 for index in self.networks for spread in self.calibrations[index][1::2])
         )
 
     def compute(

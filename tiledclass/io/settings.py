@@ -93,17 +93,17 @@ class LabelSource(PathBlock):
     field: Name | None = None
     """The attribute that holds the class. Default: the only plausible one."""
     layer: Name | None = None
-    """Default: the only layer, or one layer for each class."""
+    """The layer to read. Default: the only layer, or else each layer as one class."""
     crs: Name | None = None
-    """Such as `EPSG:32632`. Default: what the file declares."""
+    """The coordinate system, such as `EPSG:32632`. Default: what the file declares."""
     nodata: AnyNumber | Literal["none"] | Annotated[str, Field(min_length=1)] | None = None
     """The value or colour that means unlabelled, or `none`. Default for a raster: what it declares, else 0."""
     encoding: str | None = None
-    """Of a CSV file or Shapefile, such as `cp1251`. Default: detected."""
+    """The text encoding of a CSV file or Shapefile, such as `cp1251`. Default: detected."""
     background: Name | None = None
     """Class name for every unlabelled pixel, where the labels are complete footprints."""
     area: FilePath | None = None
-    """Polygons, or a raster that is not 0 there. The labels, and `background`, hold only inside it."""
+    """The area in which the labels, and `background`, hold: polygons, or a raster that is 0 outside it."""
 
     @field_serializer("path")
     def _bare_path(self, paths: list[str] | None) -> Any:
@@ -134,14 +134,15 @@ class ValidationSettings(LabelSource):
     gap: Annotated[int, Field(ge=0, le=1000)] | None = None
     """Pixels between training and held-out labels. Default: the features' halo."""
     probability_sample: bool = False
-    """The reference is a random sample, simple or stratified by map class: adjust areas for error."""
+    """Set this if the reference is a random sample, simple or stratified by the map's classes.
+    Areas are then adjusted for the map's errors."""
 
 
 class ClassStyle(Spec):
     """How a class is shown. A bare text stands for `name`."""
 
     name: Name | None = None
-    """Default: the label's own value."""
+    """Its name in the map and the report. Default: what the labels call it."""
     code: Annotated[int, Field(gt=-(2**31), lt=2**31 - 1)] | None = None
     """Its number in the map. Classes with one code are one class, in training too. Default: see `labels.codes`."""
     color: Annotated[str, AfterValidator(as_color)] | None = None

@@ -28,9 +28,10 @@ class ClassifierSettings(Spec):
     kernel: Literal["linear", "poly", "rbf", "sigmoid", "sam", "composite"] = "rbf"
     """The SVM's kernel."""
     C: Positives = None
-    """Cost of a misclassified sample. Default: `auto`."""
+    """The cost of a misclassified sample. Higher values fit the labels more closely. Default: `auto`."""
     gamma: Positives = None
-    """Kernel scale, on scaled features. Default: `auto`."""
+    """The kernel's scale, on scaled features. Higher values allow more winding borders between classes.
+    Default: `auto`."""
     gamma_spatial: Positives = None
     """Scale of the composite's spatial part. Default: `gamma` if that is given, else `auto`."""
     mu: Fractions = None
@@ -42,7 +43,7 @@ class ClassifierSettings(Spec):
     degree: Annotated[int, Field(ge=1, le=10)] = 3
     """Power of `poly`."""
     coef0: Annotated[float, Field(ge=-1e3, le=1e3)] | None = None
-    """The constant r. Default: 1 for `poly`, 0 for `sigmoid`."""
+    """The constant that `poly` and `sigmoid` add. Default: 1 for `poly`, 0 for `sigmoid`."""
     multiclass: Literal["one_against_one", "one_against_rest"] = "one_against_one"
     """How two-class SVMs combine."""
     class_weight: Annotated[Literal["balanced"] | dict[str, Positive] | None, BeforeValidator(_balanced_or_mapping)] = (
@@ -50,7 +51,8 @@ class ClassifierSettings(Spec):
     )
     """`balanced`, or a factor on C by class name or code."""
     scaling: Literal["standard", "minmax", "none"] = "standard"
-    """Learnt from training samples. Features under `sam` are scaled but never shifted."""
+    """How features are brought to a like range, as learnt from the training samples.
+    Features under `sam` are scaled but never shifted."""
     folds: Annotated[int, Field(ge=2, le=20)] = 3
     """Cross-validation folds of the search."""
     search_samples: Annotated[int, Field(ge=20, le=8000)] = 3000

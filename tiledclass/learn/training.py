@@ -119,6 +119,7 @@ class TrainingSet:
         used = any(self.parts[column] != "unused" for column in self.pretrained)
         if not (used and terms and (count := self.settings.most_vectors)):
             return []
+        terms = [replace(term, weight=term.weight / sum(own.weight for own in terms)) for term in terms]
         samples, labels, weights = self._mixed()
         return [fit_primal(self.scaling.rows(samples), labels, weights, self.scaling, terms, cell["C"], count)]
 

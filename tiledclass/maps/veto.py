@@ -10,7 +10,7 @@ from tiledclass.spec import Spec
 
 
 class Veto(Spec):
-    """No such class where a feature passes a bound. The best class that is left wins."""
+    """Forbids a class wherever a feature passes a bound. The best of the other classes then wins."""
 
     target: Annotated[int | str, Field(alias="class")]
     """The class, by label value, name or code."""

@@ -31,7 +31,7 @@ class Segmentation(Spec):
     method: Literal["mean_shift", "watershed"]
     """How pixels first join."""
     bands: BandList | None = None
-    """Default: all, or 8 spread evenly over a scene that has more."""
+    """The bands whose colours are compared. Default: all, or 8 spread evenly over a scene that has more."""
     color_space: Literal["auto", "lab", "scaled"] = "auto"
     """`auto` is L*a*b* for bands named red, green and blue and no other; else each band is scaled."""
     spatial_bandwidth: Annotated[list[Annotated[int, Field(ge=1, le=42)]], OneOrMore, _Some] | None = None

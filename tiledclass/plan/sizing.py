@@ -38,7 +38,8 @@ class Workload:
                 raise InputError(f"compute.tile {compute.tile} makes over {MAX_TILES:,} tiles, the limit. Raise it.")
             return compute.tile
         tile, factor = 1024, 2 if self.stack.networks else 1
-        while tile > 32 and self.task_bytes(tile) > min(memory / 3, MOST_TASK_BYTES) * factor:
+        least = 128 if self.stack.networks else 32  # below that its halo is nearly all of the memory, and of the work
+        while tile > least and self.task_bytes(tile) > min(memory / 3, MOST_TASK_BYTES) * factor:
             tile //= 2
         while tile > 256 and len(self.scene.grid.tiling(tile)) < 6 * cores / factor**2:
             tile //= 2

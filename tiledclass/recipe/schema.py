@@ -48,15 +48,16 @@ class Recipe(Spec):
     classes: Annotated[dict[str, ClassStyle], BeforeValidator(_text_keys)] = {}
     """Names, codes and colours, keyed by the labels' own values."""
     segmentation: Segmentation | None = None
-    """Present: classify objects instead of pixels."""
+    """Group neighbouring pixels of like colour into objects, and classify those instead of single pixels."""
     features: Annotated[list[AnyFeature], OneOrMore, Field(min_length=1, max_length=200)] | None = None
-    """Default: `default`, which is chosen for the scene."""
+    """What is measured of each pixel or object. Default: `default`, a set that is chosen to suit the scene."""
     classifier: ClassifierSettings = ClassifierSettings()
-    """Default: an RBF SVM."""
+    """What learns the classes from the features. Default: a support vector machine (SVM) with an RBF kernel."""
     veto: Annotated[list[Veto], OneOrMore] = []
     """Rules that forbid a class."""
     smoothing: Smoothing | None = None
-    """Default: `edges` with the default features, else `none`."""
+    """How neighbouring pixels even out each other's classes.
+    Default: `edges` with the default features, else `none`."""
     min_area: MinArea | None = None
     """The smallest patch that the map may have, such as `0.5 ha`, `20 m2` or a number of pixels.
     Smaller ones take the class of their largest neighbour."""

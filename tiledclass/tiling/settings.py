@@ -40,7 +40,7 @@ class JobQueue(Spec):
     jobs: Annotated[int, Field(ge=1, le=100_000)] = 1
     """How many jobs; the most at once if `adaptive`."""
     adaptive: bool = False
-    """Submit and end jobs as the work ebbs and flows."""
+    """Submit jobs while tasks are waiting, and end those that are idle."""
     cores: Annotated[int, Field(ge=1, le=4096)] = 4
     """Cores of each job."""
     memory: Memory = "8GB"

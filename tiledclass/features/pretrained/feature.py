@@ -1,10 +1,12 @@
 """The feature `pretrained`: what the network is shown, and how its cells become planes."""
 
+import os
+import re
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import AfterValidator, Field, ValidationInfo, field_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
 from tiledclass.features.base import PixelFeature, Statistics, usual_range
 from tiledclass.features.channels import Bands
@@ -16,10 +18,22 @@ from tiledclass.tiling.tiles import Box
 STEP = STRIDES[0]  # planes hold one value for each square this wide
 SHIFT = 1  # pixels from a square's corner to the centre of its cell
 LIMIT = 4  # standard deviations; photographs go no further
+_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
+_OTHER_FILES = (".pt", ".pth", ".bin", ".ckpt", ".pkl", ".onnx", ".npz", ".h5")
 
 
-def _name_or_path(weights: str, info: ValidationInfo) -> str:
-    return absolute(weights, (info.context or {}).get("base")) if weights.lower().endswith(SUFFIX) else weights
+def _name_or_path(value: Any, info: ValidationInfo) -> str:
+    text = os.fspath(value) if isinstance(value, os.PathLike) else str(value).strip()
+    if "://" in text:
+        raise ValueError(f"is an address; download the {SUFFIX} file and give its path, or give a name on Hugging Face")
+    if text.lower().endswith(SUFFIX):
+        return absolute(value, (info.context or {}).get("base"))
+    if not _HUB_NAME.fullmatch(text) or text.lower().endswith(_OTHER_FILES):
+        raise ValueError(
+            f"must be a name on Hugging Face, as in owner/model, or the path of a {SUFFIX} file. "
+            "Convert weights in any other format to that one"
+        )
+    return text
 
 
 class Pretrained(PixelFeature):
@@ -27,13 +41,15 @@ class Pretrained(PixelFeature):
     It needs the extra `[pretrained]`."""
 
     kind: Literal["pretrained"] = "pretrained"
-    weights: Annotated[str, Field(min_length=1), AfterValidator(_name_or_path)] = "timm/resnet18.a1_in1k"
+    weights: Annotated[str, BeforeValidator(_name_or_path)] = "timm/resnet18.a1_in1k"
     """A ResNet-18: its name on Hugging Face, or the path of a `.safetensors` file."""
     bands: BandList | None = None
     """One channel to show it in grey, or three to show it as red, green and blue.
     Default: `nir`, `red` and `green`; without `nir`, the visible colours; else the last, middle and first band."""
     statistics: Statistics = ["mean"]
     """What an object keeps of its pixels' values."""
+    spacing: Annotated[int, Field(ge=1, le=4)] = 1
+    """Show it the means of squares this many pixels wide, up to 4. It then sees that much further, and is quicker."""
 
     @field_validator("bands")
     @classmethod

@@ -1,5 +1,6 @@
 """Reading a network's weights, from Hugging Face or from a file. Only the client does this, and only to train."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -21,16 +22,16 @@ def load_network(weights: str) -> Network:
         raise InputError(
             'pretrained features need the extra [pretrained]. In tiledclass\'s folder, run: pip install ".[pretrained]"'
         ) from None
-    if not path.is_file():
+    if not os.path.isfile(path):  # noqa: PTH113
         raise InputError(f"the file {path} does not exist. Check the path, or give a name on Hugging Face.")
     try:
         with safe_open(path, framework="numpy") as file:
             names = [name for name in file.keys() if name.startswith(("conv1", "bn1", "layer"))]  # noqa: SIM118
+            if others := {file.get_slice(name).get_dtype() for name in names} - {"F16", "F32", "F64", "I64"}:
+                raise InputError(f"{path} holds numbers of the type {min(others)}. Save it with 32-bit floats.")
             found = {name: file.get_tensor(name).astype(np.float64) for name in names}
-    except (SafetensorError, OSError, TypeError) as error:
-        raise InputError(
-            f"{path} cannot be read as safetensors of 16- or 32-bit floats ({error}). Download it again."
-        ) from None
+    except (SafetensorError, OSError) as error:
+        raise InputError(f"{path} cannot be read as safetensors ({error}). Delete it, and fetch it again.") from None
     try:
         return _folded(found)
     except ValueError as error:

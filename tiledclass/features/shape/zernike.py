@@ -12,7 +12,7 @@ from tiledclass.jit import kernel
 
 
 class Zernike(ShapeFeature):
-    """|Z(n, m)| over the mass, on a disc at the centroid with the farthest pixel on its rim. Objects only."""
+    """Zernike moments, which describe an object's shape whatever its size and direction. Objects only."""
 
     kind: Literal["zernike"] = "zernike"
     order: Annotated[int, Field(ge=2, le=20)] = 9

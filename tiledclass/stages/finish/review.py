@@ -6,10 +6,11 @@ import numpy as np
 import shapely
 
 from tiledclass.accuracy.review import contradicted, label_units, suggestions
+from tiledclass.features.stack import Columns
 from tiledclass.io.stores.geopackage import Layer, on_ground, write_layers
 from tiledclass.io.stores.styles import outline_style
+from tiledclass.learn.classifier import Classifier
 from tiledclass.learn.sampling import thin
-from tiledclass.model import Model
 from tiledclass.plan.job import Job
 from tiledclass.plan.plan import Plan
 from tiledclass.report.advice import Review
@@ -91,21 +92,21 @@ def _importance(job: Job, training: Training) -> dict[str, float]:
         if len(unseen := np.flatnonzero(~share)):
             points = samples.labels.samples[unseen]
             chosen = unseen[thin(points["label"], points["key"], IMPORTANCE_SAMPLES)]
-            tasks.append((model, samples.values[chosen], samples.labels.samples["label"][chosen]))
+            labels = samples.labels.samples["label"][chosen]
+            tasks.append((model.classifier, model.settings.columns, samples.values[chosen], labels))
     losses = job.engine.map(_losses, None, tasks) if tasks else [{}]
     return {group: float(np.mean([own.get(group, 0) for own in losses])) for group in losses[0]}
 
 
-def _losses(_: None, task: tuple[Model, np.ndarray, np.ndarray]) -> dict[str, float]:
-    model, values, labels = task
-    names, parts = model.settings.columns[:2]
-    groups = np.array([next(title for pattern, title in _GROUPS.items() if re.search(pattern, name)) for name in names])
+def _losses(_: None, task: tuple[Classifier, Columns, np.ndarray, np.ndarray]) -> dict[str, float]:
+    classifier, columns, values, labels = task
+    groups = np.array(
+        [next(title for pattern, title in _GROUPS.items() if re.search(pattern, name)) for name in columns.names]
+    )
 
     def right(planes: np.ndarray) -> float:
-        return float(
-            np.mean(model.classifier.decide(np.ascontiguousarray(planes), np.arange(len(labels)))[0] == labels)
-        )
+        return float(np.mean(classifier.decide(np.ascontiguousarray(planes), np.arange(len(labels)))[0] == labels))
 
     shuffled, whole = np.random.default_rng(0).permutation(values).T, right(values.T)
-    used = dict.fromkeys(groups[np.array(parts) != "unused"].tolist())
+    used = dict.fromkeys(groups[np.array(columns.parts) != "unused"].tolist())
     return {group: whole - right(np.where((groups == group)[:, None], shuffled, values.T)) for group in used}
