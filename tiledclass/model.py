@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import Field, ValidationError
 
 from tiledclass.errors import InputError, RunError
+from tiledclass.features.pretrained.feature import Pretrained
 from tiledclass.features.pretrained.network import Network
-from tiledclass.features.pretrained.weights import SUFFIX
 from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.files import content_digest, fingerprint, require
 from tiledclass.io.labels.legend import MapClass
@@ -126,9 +126,8 @@ class Model:
     def save(self, path: str | Path) -> None:
         classifier, arrays = pack_classifier(self.classifier)
         design = self.settings.plain()
-        for feature in design["stack"]["features"]:
-            if feature.get("weights", "").lower().endswith(SUFFIX):  # a model is handed on, so it names no folder
-                feature["weights"] = Path(feature["weights"]).name
+        for plain, feature in zip(design["stack"]["features"], self.settings.stack.features, strict=True):
+            plain |= {"weights": feature.title} if isinstance(feature, Pretrained) else {}
         header = {"format_version": MODEL_FORMAT, "design": design, "classifier": classifier}
         if self.context:
             header["context"], own = pack_classifier(self.context)

@@ -19,8 +19,8 @@ Fractions = Annotated[Annotated[list[Fraction], Field(min_length=1, max_length=6
 class ClassifierSettings(Spec):
     """The classifier. C, the gammas and mu each take a number, a list to search, or `auto`.
 
-    `mixing`, `few_labels` and `context` are off when a recipe names its features. With the default features they are
-    chosen to suit the labels.
+    `mixing`, `few_labels` and `context` are chosen to suit the labels if the default features are used, alone or
+    with others. Otherwise they are off.
     """
 
     method: Literal["svm", "min_distance", "max_likelihood", "kmeans"] = "svm"

@@ -19,6 +19,7 @@ from tiledclass.io.stores.folder import OutputFolder
 from tiledclass.io.stores.outputs import CUBE, remove
 from tiledclass.io.stores.tile_store import TileStore
 from tiledclass.report.metrics import StageTime
+from tiledclass.tiling.blas import one_blas_thread
 from tiledclass.tiling.clusters import start_engine
 from tiledclass.tiling.engine import Engine, Shared
 from tiledclass.tiling.progress import duration
@@ -138,6 +139,7 @@ def working_in(
             marker, files = stack.enter_context(folder.locked(LOCK_WAIT if title else 0)), set(seen)
             stack.callback(close_idle, lambda raster: any(name in files for name, *_ in raster.stamps))
             stack.enter_context(environment())
+            stack.enter_context(one_blas_thread())
             if fresh:
                 remove(folder.work)
             engine = engine or stack.enter_context(start_engine(compute, folder.scratch))

@@ -16,8 +16,8 @@ from tiledclass.recipe.yaml_text import format_yaml
 
 HEADER = """\
 # The recipe of this folder, with every default resolved. Running it gives the same map.
-# Searched parameters stand as they were chosen, on all the labels. For a hold-out accuracy that owes
-# nothing to them, set them to auto again.
+# Searched parameters stand as they were chosen, on all the labels. The hold-out, and probabilities,
+# then differ a little. For an accuracy that owes nothing to them, set them to auto again.
 """
 
 

@@ -64,7 +64,7 @@ def map_accuracy(run: RecipeResult) -> str:
 
 def lag(run: RecipeResult) -> str:
     if run.behind_low is None or run.behind_high is None:
-        return "the best" if run.best else "too few labels to tell"
+        return "the best on the labels" if run.best else "too few labels to tell"
     ends = f"{100 * run.behind_low:z.1f} to {100 * run.behind_high:z.1f} points"
     return f"{ends}: {'clearly worse' if run.behind_low > 0 else 'no clear difference'}"
 

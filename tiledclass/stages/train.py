@@ -82,6 +82,8 @@ def train(job: Job, plan: Plan, features: Features, samples: Samples) -> Trainin
     if vectors := model.classifier.support_vectors:
         parameters |= {"kernel": settings.kernel, **model.parameters, "support_vectors": vectors}
     parameters |= {key: chosen[key] for key in ("spacing", "mixing", "few_labels", "context") if key in chosen}
+    if networks := {own.title for own in model.settings.stack.pretrained().values()}:
+        parameters["network"] = ", ".join(sorted(networks))
     summary = TrainingSummary(parameters, final.tuning.record, samples.labels.summary)
     return Training(file, rounds, held, _without_scenes(job, plan, features, samples), samples, summary)
 

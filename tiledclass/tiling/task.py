@@ -2,21 +2,16 @@
 
 import errno
 import socket
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from tiledclass.errors import InputError, RunError
+from tiledclass.tiling.blas import one_blas_thread
 from tiledclass.version import __version__
-
-_lock = threading.Lock()
-_users = 0
-_limits: Any = None
 
 
 class Opaque:
@@ -48,30 +43,6 @@ def verify(expected: Requirements) -> None:
                 f"{where} does not see {name} as this machine does. "
                 "Keep the inputs and the output folder on a shared file system, at the same paths."
             )
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Dask owns the threads. The limit is the whole process's, so the last task out lifts it."""
-    global _users, _limits
-    with _lock:
-        if not _users:
-            _limits = _thread_pools().limit(limits=1, user_api="blas")
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limits.restore_original_limits()
 
 
 def perform(items: Opaque, function: Callable[[Any, Any], Any], shared: Opaque, expected: Requirements) -> Opaque:

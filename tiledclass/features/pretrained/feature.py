@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -45,7 +46,7 @@ class Pretrained(PixelFeature):
     """A ResNet-18: its name on Hugging Face, or the path of a `.safetensors` file."""
     bands: BandList | None = None
     """One channel to show it in grey, or three to show it as red, green and blue.
-    Default: `nir`, `red` and `green`; without `nir`, the visible colours; else the last, middle and first band."""
+    Default: `nir`, `red` and `green` if the scene has them. `check` says which were taken."""
     statistics: Statistics = ["mean"]
     """What an object keeps of its pixels' values."""
     spacing: Annotated[int, Field(ge=1, le=4)] = 1
@@ -57,6 +58,11 @@ class Pretrained(PixelFeature):
         if bands and len(bands) not in (1, 3):
             raise ValueError(f"the network sees one band or three, not {len(bands)}; list it twice to show it more")
         return bands
+
+    @property
+    def title(self) -> str:
+        """The weights without their folder, for what is handed on."""
+        return Path(self.weights).name if self.weights.lower().endswith(SUFFIX) else self.weights
 
     @property
     def halo(self) -> int:

@@ -43,17 +43,21 @@ def load_network(weights: str) -> Network:
 
 def _download(name: str) -> Path:
     """A copy in Hugging Face's cache comes first: it needs no network, and a run resumes on the same weights."""
-    from huggingface_hub import hf_hub_download, try_to_load_from_cache
+    from huggingface_hub import constants, hf_hub_download, try_to_load_from_cache
 
+    if os.path.isfile(inner := Path(name) / _FILE):  # noqa: PTH113
+        raise InputError(f"{name} is a folder here. Give the file {inner} as weights.")
     try:
         if isinstance(kept := try_to_load_from_cache(name, _FILE), str):
             return Path(kept)
+        if constants.HF_HUB_OFFLINE:
+            raise OSError("HF_HUB_OFFLINE is set, and its cache has no copy")
         log.info(f"downloading {name} from Hugging Face")
         return Path(hf_hub_download(name, _FILE))
     except Exception as error:  # the client raises its HTTP library's errors, and that library differs by release
         reason = without_secrets(str(error).strip().partition("\n")[0]).rstrip(".")
         raise InputError(
-            f"'{name}' could not be downloaded from Hugging Face ({reason}). Check the name and the network, or "
+            f"'{name}' could not be downloaded from Hugging Face ({reason}). Check the name and the connection, or "
             f"fetch its {_FILE} on another machine and give that file's path as weights."
         ) from None
 

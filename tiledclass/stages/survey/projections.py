@@ -28,7 +28,7 @@ def with_projections(
             corners = list(dict.fromkeys(map(tuple, (own.T // size).tolist())))[: -(-PATCHES // len(scenes))]
             patches += [(tiled.scene, Box(y, x, y + 1, x + 1).scaled(size)) for y, x in corners]
         found = job.engine.map(_moments, (stack, index), list(enumerate(patches)), job.label("survey"))
-        return {}, job.engine.map(_learn, None, [[np.sum(stage, axis=0) for stage in zip(*found, strict=True)]])[0]
+        return {}, learn_projections([np.sum(stage, axis=0) for stage in zip(*found, strict=True)])
 
     networks = {}
     for index, feature in stack.pretrained().items():
@@ -45,8 +45,3 @@ def _moments(shared: tuple[FeatureStack, int], task: tuple[int, tuple[Scene, Box
     feature, bands, values = stack.pretrained()[index], Bands(stack.bands), scene.read(box)
     planes = [square_means(bands.evaluate(own, values, stack.ranges), feature.spacing) for own in feature.inputs(bands)]
     return patch_moments(stack.networks[index], feature.picture(planes, stack.calibrations[index]), number)
-
-
-def _learn(_: None, moments: list[np.ndarray]) -> dict[str, np.ndarray]:
-    """A task, since BLAS has one thread there, and so gives the same bits on any machine of a kind."""
-    return learn_projections(moments)
