@@ -28,6 +28,18 @@ def test_the_limit_holds_whichever_thread_comes_first_or_last():
             assert threads() == {2}
 
 
+def test_the_limit_outlasts_a_use_within_a_use():
+    with one_blas_thread():
+        pass
+    with threadpool_limits(2, "blas"):
+        for _ in range(2):
+            with one_blas_thread():
+                with one_blas_thread():
+                    assert threads() == {1}
+                assert threads() == {1}
+            assert threads() == {2}
+
+
 def test_the_threads_that_blas_was_given_change_no_bit(tmp_path):
     for count in (1, 2):
         with threadpool_limits(count, "blas"):

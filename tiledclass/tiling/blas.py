@@ -8,6 +8,7 @@ from typing import Any
 
 _lock = threading.Lock()
 _users = 0
+_thread = threading.local()
 _first: Any = None  # the limiter that knows the numbers from before
 
 
@@ -40,12 +41,17 @@ def _in_control() -> Iterator[None]:
 def one_blas_thread() -> Iterator[None]:
     """Each user sets the limit, as some libraries keep one for each thread. The last one out lifts it."""
     global _users, _first
+    if getattr(_thread, "limited", False):  # the tiles of a whole-scene task need not queue for the lock
+        yield
+        return
     with _in_control():
         limiter = _libraries().limit(limits=1)
         _first, _users = _first if _users else limiter, _users + 1
+    _thread.limited = True
     try:
         yield
     finally:
+        _thread.limited = False
         with _in_control():
             _users -= 1
             if not _users:
