@@ -37,12 +37,17 @@ class Workload:
             if len(self.scene.grid.tiling(compute.tile)) > MAX_TILES:
                 raise InputError(f"compute.tile {compute.tile} makes over {MAX_TILES:,} tiles, the limit. Raise it.")
             return compute.tile
+
+        def smaller(tile: int) -> int:
+            """A network's halo makes a step between the powers of two worth having."""
+            return 768 if tile == 1024 and self.stack.networks else 1 << (tile - 1).bit_length() - 1
+
         tile, factor = 1024, 2 if self.stack.networks else 1
         least = 128 if self.stack.networks else 32  # below that its halo is nearly all of the memory, and of the work
         while tile > least and self.task_bytes(tile) > min(memory / 3, MOST_TASK_BYTES) * factor:
-            tile //= 2
+            tile = smaller(tile)
         while tile > 256 and len(self.scene.grid.tiling(tile)) < 6 * cores / factor**2:
-            tile //= 2
+            tile = smaller(tile)
         return tile
 
     @property

@@ -1,7 +1,8 @@
 """The feature cube: stored, or computed as it is read."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,7 +15,7 @@ from tiledclass.features.stack import FeatureStack
 from tiledclass.io.files import fingerprint
 from tiledclass.io.scenes.scene import Scene
 from tiledclass.io.stores.outputs import CUBE, remove
-from tiledclass.io.stores.tile_store import TileStore
+from tiledclass.io.stores.tile_store import TileStore, stacked
 from tiledclass.plan.job import Job, TiledScene
 from tiledclass.plan.sizing import Workload
 from tiledclass.tiling.engine import Shared
@@ -37,12 +38,21 @@ class Cube:
 
     def read(self, squares: Box, skipped: Collection[int] = (), spacing: int = 1) -> np.ndarray:
         """(feature, y, x) of each square's first valid pixel. Planes in `skipped` need not be right."""
-        box = squares.scaled(spacing)
-        decoded = sum(tile.size for tile in self.tiling.covering(box))
-        if not self.store or decoded >= DECODING_GAIN * box.padded(self.stack.halo).size:
+        if not (store := self._quicker_store(box := squares.scaled(spacing))):
             return self.compute(box, skipped, spacing)
-        values = self.store.read(box)
-        return by_squares(values, ~np.isnan(values[0]), spacing)
+        layers = store.layers(box)
+        valid = ~np.isnan((first := next(layers))[0])
+        thinned = (by_squares(layer, valid, spacing) for layer in chain([first], layers))
+        return stacked(thinned, np.empty((store.planes, *squares.shape), np.float32))
+
+    def layers(self, box: Box) -> Iterable[np.ndarray]:
+        """As a store gives them."""
+        return store.layers(box) if (store := self._quicker_store(box)) else [self.compute(box)]
+
+    def _quicker_store(self, box: Box) -> TileStore | None:
+        """The store, unless it is quicker to compute this box than to decode its tiles."""
+        decoded = sum(tile.size for tile in self.tiling.covering(box))
+        return self.store if decoded < DECODING_GAIN * box.padded(self.stack.halo).size else None
 
 
 def open_cube(job: Job, tiled: TiledScene, stack: FeatureStack, store: bool) -> Cube:
@@ -115,4 +125,4 @@ def values_at(job: Job, sources: Sequence[Cube | TileStore], points: np.ndarray)
 def _pick(shared: tuple[None, Cube | TileStore], task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     y, x = task[0]["y"], task[0]["x"]
     box = bounding(y, x)
-    return shared[1].read(box)[:, y - box.top, x - box.left].T
+    return np.concatenate([layer[:, y - box.top, x - box.left] for layer in shared[1].layers(box)]).T

@@ -7,10 +7,10 @@ of their bytes, and because zarr would run every thread's chunks through one eve
 import json
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numcodecs import Blosc, blosc
@@ -110,43 +110,66 @@ class TileStore:
     def _is_fill(self, values: np.ndarray) -> bool:
         return bool((np.isnan(values) if self.fill != self.fill else values == self.fill).all())
 
-    def _verified(self, tile: Box) -> list[Any] | None:
-        """The bytes of the tile's chunks, or None if any is missing, damaged or from other settings."""
+    def _checksums(self, tile: Box) -> list[int | None] | None:
+        """Of the tile's chunks, or None if it has no whole record for these settings."""
         record = read_record(self._record(tile))
         checksums = record.get("crc32", [])
-        if (record.get("key"), record.get("tile")) != (self.key, self.tiling.size):
-            return None
-        chunks = []
-        for layer, checksum in enumerate(checksums):
-            try:
-                data = self._chunk(tile, layer).read_bytes()
-            except FileNotFoundError:
-                data = None
-            if (None if data is None else crc32(data)) != checksum:
-                return None
-            chunks.append(data)
-        return chunks if len(chunks) == -(-self.planes // self.chunks[0]) else None
+        ours = (record.get("key"), record.get("tile")) == (self.key, self.tiling.size)
+        return checksums if ours and len(checksums) == -(-self.planes // self.chunks[0]) else None
+
+    def _stored(self, tile: Box, layer: int) -> tuple[bytes | None, int | None]:
+        """A chunk's bytes and their checksum. One that is all fill has no file."""
+        try:
+            data = self._chunk(tile, layer).read_bytes()
+        except FileNotFoundError:
+            return None, None
+        return data, crc32(data)
 
     def is_finished(self, tile: Box) -> bool:
-        return self._verified(tile) is not None
+        checksums = self._checksums(tile)
+        return checksums is not None and all(self._stored(tile, n)[1] == own for n, own in enumerate(checksums))
 
-    def _read_tile(self, tile: Box) -> np.ndarray:
-        if (chunks := self._verified(tile)) is None:
-            raise RunError(f"{self.path} was damaged at {tile} during the run. Run the same command again to mend it.")
-        values = np.empty((len(chunks), *self.chunks), self.dtype)
-        for data, out in zip(chunks, values, strict=True):
+    def layers(self, box: Box) -> Iterator[np.ndarray]:
+        """(plane, y, x) of one chunk's planes after another, with the fill value beyond the edge.
+
+        Each overwrites the last, because fresh memory for a whole tile costs as much time as decoding it.
+        """
+        checksums = {tile: self._checksums(tile) for tile in self.tiling.covering(box)}
+        chunk, depth = np.empty(self.chunks, self.dtype), self.chunks[0]
+
+        def decode(layer: int, tile: Box) -> np.ndarray:
+            (data, found), recorded = self._stored(tile, layer), checksums[tile]
+            if recorded is None or found != recorded[layer]:
+                raise RunError(
+                    f"{self.path} was damaged at {tile} during the run. Run the same command again to mend it."
+                )
             if data is None:
-                out[:] = self.fill
+                chunk[:] = self.fill
             else:
-                CODEC.decode(data, out=out)
-        return values.reshape(-1, *self.chunks[1:])[: self.planes, : tile.shape[0], : tile.shape[1]]
+                CODEC.decode(data, out=chunk)
+            return chunk
+
+        holder = next((tile for tile in checksums if box & tile == box), None)
+        joined = np.full((0 if holder else depth, *box.shape), self.fill, self.dtype)
+        for layer, start in enumerate(range(0, self.planes, depth)):
+            if holder:
+                yield decode(layer, holder)[: self.planes - start, *box.within(holder)]
+            else:
+                yield self.tiling.assemble(box, partial(decode, layer), joined)[: self.planes - start]
 
     def read(self, box: Box) -> np.ndarray:
         """(plane, y, x), with the fill value beyond the edge."""
-        tile = self.tiling.tile(*self.tiling.index(box))
-        if box.size and box & tile == box:  # as a view: callers often want a few pixels of it
-            return self._read_tile(tile)[:, *box.within(tile)]
-        return self.tiling.assemble(box, self._read_tile, np.full((self.planes, *box.shape), self.fill, self.dtype))
+        if self.planes == self.chunks[0]:
+            return next(self.layers(box))
+        return stacked(self.layers(box), np.empty((self.planes, *box.shape), self.dtype))
+
+
+def stacked(layers: Iterable[np.ndarray], out: np.ndarray) -> np.ndarray:
+    """Copy each into `out` before the next is made."""
+    start = 0
+    for layer in layers:
+        out[start : (start := start + len(layer))] = layer
+    return out
 
 
 def _is_changed_chunk(path: Path) -> bool:
