@@ -63,9 +63,8 @@ class TileStore:
         if plan.get("key") != self.key or not isinstance(plan.get("tile"), int) or plan["tile"] <= 0:
             return None
         found = replace(self, tiling=replace(self.tiling, size=plan["tile"]))
-        return (
-            found if flexible or found == self or all(found._record(tile).exists() for tile in found.tiling) else None
-        )
+        usable = flexible or found.tiling == self.tiling or all(found._record(tile).exists() for tile in found.tiling)
+        return found if usable else None
 
     def opened(self, grid: Grid, names: Sequence[str] | None, flexible: bool) -> "TileStore":
         """Keep what was finished for this key, and clear all else. Without `names`, only we can read it."""
