@@ -29,6 +29,7 @@ ERRORS = (RasterioError, CPLE_BaseError)
 # GDAL's default is 5% of the machine's memory. This holds a row of tiles of a full striped scene.
 CACHE_BYTES = 160 * 2**20
 OPEN_FILES = 64  # idle ones, in each process
+_ON_SERVER = re.compile("/vsi(curl|s3|gs|az)/")
 # Drivers that read nothing but the files they list. Others, such as VRT, may draw on anything.
 _DIRECT = {"GTiff", "PNG", "JPEG", "JP2OpenJPEG", "ENVI", "EHdr", "HFA", "NITF", "DIMAP", "TIL", "netCDF"}
 _OPTIONS = {
@@ -128,9 +129,15 @@ def band_count(path: str) -> int | None:
     return None
 
 
+def listed_files(dataset: Any) -> list[str]:
+    """As GDAL lists them. Its newer releases would ask a server for sidecars even where they were told of none."""
+    alone = remote.options_for(dataset.name).get("GDAL_DISABLE_READDIR_ON_OPEN") == "EMPTY_DIR"
+    return [dataset.name] if alone and _ON_SERVER.match(dataset.name) else list(dataset.files)
+
+
 def files_of(dataset: Any, depth: int = 0) -> list[str]:
     """The files on disk that a raster is read from, as far as they can be found."""
-    if re.match("/vsi(curl|s3|gs|az)/", dataset.name):
+    if _ON_SERVER.match(dataset.name):
         return []
     names = list(dataset.files) or [dataset.name]
     if dataset.driver in ("DIMAP", "TIL") and (folder := Path(names[0]).parent).is_dir():

@@ -3,7 +3,7 @@
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from tiledclass.io.gdal import band_count
+from tiledclass.io.gdal import band_count, listed_files
 from tiledclass.io.scenes.band_names import ROLES, slug_of
 from tiledclass.io.scenes.description import BandFacts, Description, Units, date_in, number_in, units
 from tiledclass.io.scenes.entries import named, xml_of
@@ -19,7 +19,7 @@ def find(entries: list[str]) -> list[list[str]]:
 
 
 def describe(path: str, dataset: Any, names: list[str]) -> Description | None:
-    if not (documents := named(dataset.files, r"\.dim$|^dim_.*(?<!\.aux)\.xml$")):
+    if not (documents := named(listed_files(dataset), r"\.dim$|^dim_.*(?<!\.aux)\.xml$")):
         return None
     root = xml_of(documents)
     special = {own.findtext("SPECIAL_VALUE_TEXT", "").strip().upper(): own for own in root.iter("Special_Value")}

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from tiledclass.io.gdal import band_count
+from tiledclass.io.gdal import band_count, listed_files
 from tiledclass.io.scenes.band_names import ROLES, SPELLED
 from tiledclass.io.scenes.description import (
     BandFacts,
@@ -29,7 +29,7 @@ def _value(text: str, key: str) -> str:
 
 
 def describe(path: str, dataset: Any, names: list[str]) -> Description | None:
-    texts = (text_of([file]) for file in named(dataset.files, r"(?<!\.aux)\.(imd|xml)$"))
+    texts = (text_of([file]) for file in named(listed_files(dataset), r"(?<!\.aux)\.(imd|xml)$"))
     if not (text := next((own for own in texts if re.search(r"bandId\b|BAND_[PBGRN]\b", own, re.IGNORECASE)), "")):
         return None
     groups = re.findall(r"(?:BEGIN_GROUP\s*=\s*|<)BAND_([A-Z]+\d?)\b(?!_)(.*?)(?=END_GROUP|</BAND_|$)", text, re.DOTALL)
