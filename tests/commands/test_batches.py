@@ -141,6 +141,12 @@ def test_a_scene_on_a_server_is_read_by_ranges_and_resumes_by_its_version(fields
     assert not reused and (second == fields.truth[:, ::-1]).mean() > 0.9
 
 
+def test_no_sidecar_is_asked_for_where_the_user_has_turned_them_off(fields, server, monkeypatch):
+    monkeypatch.setenv("GDAL_DISABLE_READDIR_ON_OPEN", "EMPTY_DIR")
+    tiledclass.open_scene("s3://bucket/scene.tif")
+    assert {path for _, path, _ in server.seen} == {"/bucket/scene.tif"}
+
+
 def test_no_secret_reaches_an_output_or_a_log(fields, server, caplog):
     good, missing = (f"http://me:SECRET@{server.host}/{name}.tif?sig=SECRET&x=SECRET" for name in ("scene", "none"))
     server.troubles = [503]

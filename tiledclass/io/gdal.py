@@ -131,7 +131,7 @@ def band_count(path: str) -> int | None:
 
 def listed_files(dataset: Any) -> list[str]:
     """As GDAL lists them. Its newer releases would ask a server for sidecars even where they were told of none."""
-    alone = remote.options_for(dataset.name).get("GDAL_DISABLE_READDIR_ON_OPEN") == "EMPTY_DIR"
+    alone = str(get_gdal_config("GDAL_DISABLE_READDIR_ON_OPEN")).upper() == "EMPTY_DIR"
     return [dataset.name] if alone and _ON_SERVER.match(dataset.name) else list(dataset.files)
 
 
