@@ -136,6 +136,11 @@ def test_review_finds_a_wrong_label_and_unlabelled_cover(fields):
     assert any("crop has 3 labelled shapes" in step for step in metrics["next_steps"])
 
 
+def test_advice_does_not_make_a_code_read_as_a_count(fields):
+    labels = write_vector(fields.folder / "codes.gpkg", fields.polygons[:8], cover=[7] * 4 + [9] * 4)
+    assert any(step.startswith("class 7 has 4 labelled shapes") for step in fields.run(labels=labels)["next_steps"])
+
+
 def test_a_random_sample_hides_the_map_and_is_weighted_by_itself(fields, tmp_path):
     mapped = np.where(np.arange(120) < 4, 2, np.ones((96, 120))).astype("uint8")
     classes, path = write_raster(tmp_path / "map.tif", mapped, nodata=0), tmp_path / "points.gpkg"

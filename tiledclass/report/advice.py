@@ -22,12 +22,17 @@ class Review:
     shapes: dict[int, int]  # by code: how many polygons, lines or points were used
 
 
+def _called(name: str) -> str:
+    """A bare code in a sentence would read as a count."""
+    return f"class {name}" if name.isdigit() else name
+
+
 def next_steps(assessment: Assessment, review: Review) -> list[str]:
     figures, steps = assessment.accuracy, []
     for index, entry in enumerate(figures.classes):
         count = review.shapes.get(entry.code) or assessment.units[index]
         word = "labelled shape" if review.shapes.get(entry.code) else "separate place"
-        has = f"{entry.name} has {count} {word}{'s' * (count != 1)}"
+        has = f"{_called(entry.name)} has {count} {word}{'s' * (count != 1)}"
         row = (
             np.array(figures.confusion[index]) * (np.arange(len(figures.classes)) != index)
             if figures.confusion
@@ -37,7 +42,7 @@ def next_steps(assessment: Assessment, review: Review) -> list[str]:
             rival, share = figures.classes[row.argmax()].name, row.max() / sum((figures.confusion or [])[index])
             amount = "is mostly" if share > 0.5 else f"{share:.0%} of it is"
             steps.append(
-                f"{has}, and {amount} mapped as {rival}. "
+                f"{has}, and {amount} mapped as {_called(rival)}. "
                 "Label more of both, or merge them if the scene cannot tell them apart."
             )
         elif 0 < count < ENOUGH_UNITS:
