@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
@@ -22,6 +23,8 @@ from tiledclass.features.pretrained.network import Network
 from tiledclass.features.pretrained.projections import PATCH, learn_projections, patch_moments
 from tiledclass.features.pretrained.weights import load_network
 from tiledclass.io.stores.archive import load_archive, save_archive
+from tiledclass.plan.sizing import Workload
+from tiledclass.tiling.settings import Compute
 from tiledclass.tiling.tiles import Box
 
 WEIGHTS = random_weights()
@@ -115,6 +118,14 @@ def test_tiles_and_workers_change_no_bit(tmp_path, feature, bands, keys, more):
     assert results[0] == results[1]
     assert (np.isnan(cube) == np.isnan(values).any(axis=0)).all()
     assert (fields.map(out) == fields.truth)[~np.isnan(cube[0])].mean() > 0.9
+
+
+def test_tiles_are_as_large_as_memory_allows_for_the_wide_halo(stack, fields):
+    scene = tiledclass.open_scene(fields.scene)
+    workload = Workload(replace(scene, grid=replace(scene.grid, height=20_000, width=20_000)), stack, 5)
+    for size in (1024, 768, 512, 256, 128):
+        assert workload.tile_size(Compute(), 4, 2 * workload.task_bytes(size)) == size
+    assert workload.tile_size(Compute(), 4, 1) == 128
 
 
 def test_the_scale_of_the_values_plays_no_part(tmp_path, feature):
