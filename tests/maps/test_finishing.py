@@ -118,6 +118,20 @@ def test_all_labels_teach_though_a_part_is_mapped(fields, part):
     assert told(fields.run(scene=scene), "set labels.outside to true")
 
 
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_labels_that_fit_only_the_window_still_train_the_default(fields):
+    bare = {"crs": None, "transform": None}
+    scene = {"path": write_raster(fields.folder / "bare.tif", fields.values, **bare), "window": [50, 10, 60, 80]}
+    labels = write_raster(fields.folder / "part.tif", truth := fields.truth[10:90, 50:110], **bare)
+    keys = {"scene": scene, "output": fields.out, "validation": {"split": "none"}}
+    assert told(tiledclass.run(**keys, labels=labels), "Only the part that is mapped is learnt from")
+    assert ((first := fields.map()) == truth).mean() > 0.95
+    tiledclass.run(fields.out / "recipe.yaml")
+    assert (fields.map() == first).all()
+    with pytest.raises(tiledclass.InputError, match="cannot be aligned"):
+        tiledclass.run(**keys, labels={"path": labels, "outside": True})
+
+
 def test_review_finds_a_wrong_label_and_unlabelled_cover(fields):
     values = fields.values.copy()
     values[:, 60:90, 66:79] = values[:, 60:90, 27:40] // 2 + values[:, 60:90, 66:79] // 2  # between crop and forest

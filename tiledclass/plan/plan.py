@@ -9,7 +9,7 @@ import numpy as np
 
 from tiledclass.accuracy.reference import Reference
 from tiledclass.accuracy.splits import ROUNDS, Split, random_split, spatial_split
-from tiledclass.errors import InputError, listing, suggest
+from tiledclass.errors import InputError, listing, suggest, warn
 from tiledclass.features.stack import Columns, FeatureStack
 from tiledclass.io.labels.class_values import check_count
 from tiledclass.io.labels.legend import MapClass, build_legend, find_class, with_label_codes
@@ -208,13 +208,20 @@ def _with_labels_outside(
     part = plan.scenes[0]
     if not _learns_outside(plan.recipe, part):
         return plan, labels
-    whole = open_scene(part.settings.model_copy(update={"mask": None, "window": None}), mentioned_words(plan.recipe))
-    rest = replace(
-        open_labels(settings, whole.grid),
-        but=(part.mask, part.grid.extent.moved(*part.grid.corner)),
-        origins=[],
-        flaws={},
-    )
+    unbounded = part.settings.model_copy(update={"mask": None, "window": None})
+    try:
+        whole = open_scene(unbounded, mentioned_words(plan.recipe))
+        rest = open_labels(settings, whole.grid)
+    except InputError as error:
+        if settings.outside:
+            raise
+        # Inputs may fit the part alone, as a raster of its size without georeferencing does.
+        warn(
+            "Only the part that is mapped is learnt from; set labels.outside to false if you mean that. "
+            f"The inputs do not fit the whole scene: {error}"
+        )
+        return plan, labels
+    rest = replace(rest, but=(part.mask, part.grid.extent.moved(*part.grid.corner)), origins=[], flaws={})
     return replace(plan, scenes=[*plan.scenes, whole]), [*labels, rest]
 
 
